@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from pyomo.opt import SolverFactory
 
 import pyomo_ma.transformation  # noqa: F401
+from pyomo_ma.old_pickles import register_moved_modules
 
 if TYPE_CHECKING:
     from pyomo_ma import plots
@@ -117,3 +118,4 @@ def _register_on_first_use(name: str) -> None:
 
 _register_on_first_use("pounce")
 _register_on_first_use("pounce_v2")
+register_moved_modules()

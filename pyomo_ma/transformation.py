@@ -193,8 +193,8 @@ def _transform(model: Any, options: dict[str, Any]) -> None:
     """Add the block. If anything fails, the model is left as it was."""
     from pyomo_ma.modeling.block import build_block, remove_block
     from pyomo_ma.modeling.declaration import read_inputs
-    from pyomo_ma.modeling.doubts import reach_warnings
     from pyomo_ma.modeling.options import read_structure
+    from pyomo_ma.modeling.reach_warnings import reach_warnings
     from pyomo_ma.modeling.set_points import as_variables, restore_parameters
     from pyomo_ma.problem.bases import choose_bases
     from pyomo_ma.problem.directions import spectrum_of

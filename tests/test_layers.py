@@ -9,8 +9,8 @@ from graphlib import TopologicalSorter
 from paths import ROOT
 
 LAYERS = [
-    *("errors", "logs", "numerics", "validation", "nlp", "modeling", "problem", "transformation", "schemes"),
-    *("campaign", "plants", "mpc", "cases", "studies", "plots", "reporting", "cli"),
+    *("errors", "logs", "numerics", "validation", "nlp", "modeling", "problem", "transformation"),
+    *("old_pickles", "schemes", "campaign", "plants", "mpc", "cases", "studies", "plots", "reporting", "cli"),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -15,7 +15,7 @@ import pandas as pd
 from pyomo_ma.errors import SolveError
 from pyomo_ma.logs import captured, working
 from pyomo_ma.modeling.declaration import expression_of
-from pyomo_ma.modeling.doubts import reach_warnings
+from pyomo_ma.modeling.reach_warnings import reach_warnings
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem import directions
 from pyomo_ma.problem.evaluator import Evaluator

@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from importlib.metadata import version
 from pathlib import PurePath
 from types import CodeType
 from typing import Any
@@ -21,22 +20,35 @@ import pyomo.environ as pyo
 
 from pyomo_ma.cases.case import Case
 from pyomo_ma.cases.catalog import configure, prepare
+from pyomo_ma.schemes.auto import Auto
 from pyomo_ma.schemes.registry import describe
+from pyomo_ma.studies.code_digest import library_digest, own_code
 from pyomo_ma.studies.plan import Variant, load_scheme
 
 SAME_OUTPUT = 1e-4  # relative: well above a solver's tolerance, which another processor may use up
+FIRST_VERSION = "0.1.0"  # the releases of this number put it in their fingerprints, in place of the code
 
 
 def of_case(case: Case) -> str:
     declared: list[Any] = [case.options, case.noise, case.start, case.optimum, case.active_set]
     if case.schedule or case.laboratory:
         declared += [case.schedule, case.laboratory, _first_conditions(case)]
-    return _digest([version("pyomo-ma"), _model(case.model), declared, _behaviour(case)])
+    return _digest([FIRST_VERSION, _model(case.model), declared, _behaviour(case)])
 
 
-def of_variant(variant: Variant, case_digest: str) -> str:
+def of_variant(variant: Variant, case_digest: str) -> list[str]:
+    """Return the fingerprints under which a stored result is still valid. New results get the first.
+
+    The published schemes propose the trials that they did in version 0.1.0, as tests/released checks. So the results
+    that it stored for them stay valid, while those of the default scheme and of the user's own do not.
+    """
     scheme = load_scheme(variant.scheme)
-    return _digest([case_digest, configure(variant.loaded, scheme, variant.settings, variant.row["noise"])])
+    preset, options = configure(variant.loaded, scheme, variant.settings, variant.row["noise"])
+    without_code = _digest([case_digest, (preset, options)])
+    code = own_code(preset.scheme)
+    with_code = _digest([without_code, library_digest(), code])
+    is_published = not code and not isinstance(preset.scheme, Auto)
+    return [with_code, without_code] if is_published else [with_code]
 
 
 def _digest(data: Any) -> str:

@@ -117,7 +117,7 @@ def study(
                 logger.debug("%s failed.\n%s", rows[index], result.pop("traceback", result["error"]))
             rows[index] |= result
             if archive:
-                unsaved.append((rows[index], digests[campaigns[index][0]], index))
+                unsaved.append((rows[index], digests[campaigns[index][0]][0], index))
                 _save(archive, unsaved)
             bar.update()
     if unsaved:
@@ -150,20 +150,20 @@ def _read_executor(executor: Any, workers: int | None) -> Executor | None:
     return executor
 
 
-def _digests(variants: Sequence[Variant]) -> dict[Variant, str]:
+def _digests(variants: Sequence[Variant]) -> dict[Variant, list[str]]:
     cases = {variant.row["case"]: variant.loaded for variant in variants}
     by_case = {label: fingerprint.of_case(case) for label, case in cases.items()}
     return {variant: fingerprint.of_variant(variant, by_case[variant.row["case"]]) for variant in variants}
 
 
-def _recall(archive: Archive, rows: list[dict[str, Any]], digests: Sequence[str]) -> set[int]:
+def _recall(archive: Archive, rows: list[dict[str, Any]], digests: Sequence[list[str]]) -> set[int]:
     """Fill in the rows that the archive holds, and return their places. Failed campaigns get another try."""
     done, stale = set(), 0
-    for index, digest in enumerate(digests):
+    for index, valid in enumerate(digests):
         found = archive.find(rows[index])
         if found is None or "error" in found[1]:
             continue
-        if found[0] == digest:
+        if found[0] in valid:
             rows[index] = found[1]
             done.add(index)
         else:

@@ -2,9 +2,10 @@
 
 Run it with the released code installed, and tests/ on PYTHONPATH:
 
-    python tests/released/record_release.py tests/data/released
+    python tests/released/record_release.py tests/data/released/NUMBER [PART...]
 
 The files stand for those that users hold. Never make them again with later code: give a later release its own folder.
+The first release knew no disturbances or times, so its folder lacks the part `moving`.
 """
 
 import argparse
@@ -14,15 +15,20 @@ import inspect
 import io
 import json
 import logging
+import pickle
 import re
 import sqlite3
 import sys
 import tempfile
+from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from unittest import mock
 
+import heater
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+import small_process
 from pyomo.dae import ContinuousSet, DerivativeVar
 from toy import NAMES, Toy
 
@@ -43,6 +49,12 @@ FAMILIES = {
     "model-adaptation": (ma.ModelAdaptation(), {}),
     "two-step": (ma.TwoStep(), {}),
 }
+# The campaigns on a plant that moves: each scheme, and the kind of its times.
+MOVING = {
+    "moving-dates": (ma.Auto(), datetime),
+    "moving-numbers": (ma.Auto(), float),
+    "moving-finite-difference": (ma.ModifierAdaptation(), datetime),
+}
 OUTLIER = 9  # the trial whose reading is false
 FURTHER_RUNS = 3
 PRESET_RUNS = 7  # the start, a probe for each of three inputs, and the steps that follow
@@ -54,7 +66,6 @@ STUDY = {
     "workers": 1,
     "progress": False,
 }
-PLOTS = ["convergence", "path", "spectrum", "directions", "derivatives", "step_errors"]
 # What the manual and the examples import by a full path, beside `pyomo_ma.__all__`.
 DOCUMENTED = {
     "pyomo_ma.cli": ["main"],
@@ -63,12 +74,15 @@ DOCUMENTED = {
     "pyomo_ma.numerics.steady_state": ["steady_state"],
     "pyomo_ma.plants.files": ["read_runs"],
     "pyomo_ma.plants.opcua": ["OpcUaPlant"],
+    "pyomo_ma.models.evaporator": ["case"],
     "pyomo_ma.models.kite": ["case", "plot_paths"],
     "pyomo_ma.models.penicillin": ["case", "inadequate_case"],
     "pyomo_ma.models.photobioreactor": ["case"],
     "pyomo_ma.models.quadratic": ["case"],
     "pyomo_ma.models.williams_otto": ["case", "build_model"],
     "pyomo_ma.models.williams_otto_dynamic": ["case", "build_model", "build_plant"],
+    "pyomo_ma.models.williams_otto_idaes": ["case"],
+    "pyomo_ma.models.williams_otto_living": ["case"],
     "pyomo_ma.models.williams_otto_reactor": ["case"],
 }
 
@@ -107,7 +121,12 @@ def with_an_outlier(campaign):
 
 
 def plain(table):
-    return {name: [None if cell != cell else cell for cell in table[name].tolist()] for name in table}
+    def value(cell):
+        if cell != cell:
+            return None
+        return cell.isoformat() if isinstance(cell, datetime) else cell
+
+    return {name: [value(cell) for cell in table[name].tolist()] for name in table}
 
 
 def dump(path, target):
@@ -142,6 +161,79 @@ def record_campaigns(folder, scratch):
         write(folder / f"{name}.json", seen)
 
 
+def moment(kind, hour):
+    """The time of a run on the heater, as a number or as a date."""
+    return hour if kind is float else datetime(2026, 3, 1, tzinfo=timezone.utc) + timedelta(hours=hour)
+
+
+def heated(inputs, ambient, hour):
+    """The heater's measurement. It runs slowly warmer than its model."""
+    noise = 0.003 * np.random.default_rng(hour).standard_normal()
+    return heater.plant(inputs, ambient, offset=0.1 + 0.001 * hour + noise)
+
+
+def operate(campaign, kind, hours, ambient, factor=1.0):
+    """Returns the heat that was asked in each hour. The readings are `factor` times the true ones."""
+    asked = []
+    for hour in hours:
+        trial = campaign.ask(disturbances={"ambient": ambient}, time=moment(kind, hour))
+        reading = factor and factor * heated(trial.inputs, ambient, hour)["T"]
+        campaign.tell(trial, {"T": reading}, noise={"T": 0.004} if hour % 5 == 0 else None)
+        asked.append(trial.inputs["heat"])
+    return asked
+
+
+def moving(campaign, kind):
+    """Disturbances and times, with imported, amended, set-aside, failed and replaced trials, and a missing value."""
+    past = [{"heat": 1.5 + 0.1 * k, "ambient": 0.4, "time": moment(kind, k)} for k in range(2)]
+    campaign.add_runs(pd.DataFrame([row | heated(row, 0.4, k) for k, row in enumerate(past)]))
+    operate(campaign, kind, range(2, 7), 0.5)
+    (late,) = operate(campaign, kind, [7], 0.5, factor=None)
+    operate(campaign, kind, range(8, 12), 0.7)
+    campaign.amend(8, heated({"heat": late}, 0.5, 7))
+    operate(campaign, kind, [12], 0.7, factor=0.5)
+    operate(campaign, kind, range(13, 16), 0.7)
+    campaign.fail(campaign.ask(disturbances={"ambient": 0.7}, time=moment(kind, 16)), "a power cut")
+    campaign.ask(disturbances={"ambient": 0.7}, time=moment(kind, 17))
+    operate(campaign, kind, range(17, 20), 0.3)
+    operate(campaign, kind, [20], 0.3, factor=None)
+    return campaign.ask(disturbances={"ambient": 0.3}, time=moment(kind, 21))
+
+
+def record_moving(folder, scratch):
+    for name, (scheme, kind) in MOVING.items():
+        arguments = {"start": {"heat": 2.0}, "noise": {"T": 0.003}, "store": scratch / name}
+        with ma.Campaign(heater.heater(), scheme, **arguments) as campaign:
+            pending = moving(campaign, kind)
+        dump(scratch / name, folder / f"{name}.sql")
+        with ma.Campaign(heater.heater(), store=scratch / name) as campaign:
+            seen = {"history": plain(campaign.history), "record": plain(campaign.record)}
+            seen |= {"pending": vars(pending), "further": operate(campaign, kind, range(21, 25), 0.3)}
+        write(folder / f"{name}.json", seen)
+
+
+def transformed_models():
+    """By name, each with its start and its plant. One has a Var whose bound the transformation has moved."""
+    bounded = heater.heater(transform=False)
+    pyo.TransformationFactory("ma.directional").apply_to(bounded, inputs=[("heat", 1, 3)], outputs="T")
+    options = {"uncertain": small_process.UNCERTAIN, "directions": 1, "active_set": ["waste_limit"]}
+    process = small_process.declare(small_process.build(), **options)
+    return {
+        "process": (process, {"feed": 2.0, "heat": 0.5}, small_process.plant),
+        "heater": (bounded, {"heat": 2.0}, lambda inputs: heater.plant(inputs, 0.7)),
+    }
+
+
+def record_pickles(folder, _):
+    """The models hold the correction of a short campaign. Its trial and the schemes are pickled with them."""
+    content = {"schemes": {name: scheme for name, (scheme, _) in FAMILIES.items()}}
+    for name, (model, start, plant) in transformed_models().items():
+        campaign = ma.Campaign(model, ma.ModifierAdaptation(), start=start)
+        campaign.run(plant, 4)
+        content |= {name: model, "trial": campaign.ask()}
+    (folder / "objects.pickle").write_bytes(pickle.dumps(content, protocol=4))
+
+
 def record_command_line(folder, scratch):
     from pyomo_ma.models import quadratic
 
@@ -167,6 +259,11 @@ def record_study(folder, scratch):
     write(folder / "study.json", plain(results))
 
 
+def record_default_study(folder, scratch):
+    ma.study(**STUDY | {"schemes": "auto"}, store=scratch / "default-study")
+    dump(scratch / "default-study", folder / "default-study.sql")
+
+
 def controller():
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(initialize=range(9))
@@ -189,7 +286,7 @@ def control(mpc, state, samples):
     return state, moves
 
 
-def record_controller(folder):
+def record_controller(folder, _):
     mpc = controller()
     state, before = control(mpc, 0.5, 6)  # it stops within a step of BroydenUpdates
     mpc.save(folder / "controller.json")
@@ -231,12 +328,12 @@ def flags():
     }
 
 
-def record_surface(folder, presets, options):
+def record_surface(folder, _):
     modules = {"pyomo_ma": ma.__all__, **DOCUMENTED}
     found = {
         f"{path}:{n}": getattr(importlib.import_module(path), n) for path in modules for n in modules[path]
     }
-    found |= {f"pyomo_ma:plots.{name}": getattr(ma.plots, name) for name in PLOTS}
+    found |= {f"pyomo_ma:plots.{name}": getattr(ma.plots, name) for name in ma.plots.__all__}
     for path, kind in list(found.items()):
         if inspect.isclass(kind) and not issubclass(kind, Exception):
             members = inspect.getmembers(
@@ -249,7 +346,7 @@ def record_surface(folder, presets, options):
             found |= {f"{path}.{name}": getattr(kind, name) for name in public}
     write(folder / "names.json", {path: arguments_of(item) for path, item in found.items()})
     write(folder / "flags.json", flags())
-    write(folder / "settings.json", {"presets": presets, "options": options})
+    write(folder / "settings.json", {"presets": presets(), "options": options()})
 
 
 def preset_trials(preset):
@@ -285,16 +382,29 @@ def presets():
         return str(error).partition("Choose from ")[2].rstrip(".").split(", ")
 
 
-def main(folder):
-    logging.disable(logging.WARNING)
-    with tempfile.TemporaryDirectory() as scratch:
-        record_campaigns(folder, Path(scratch))
-        record_command_line(folder, Path(scratch))
-        record_study(folder, Path(scratch))
-    record_controller(folder)
-    record_surface(folder, presets(), options())
+def record_trials(folder, _):
     write(folder / "trials.json", {name: preset_trials(name) for name in presets() if name != "auto"})
 
 
+PARTS = {
+    "campaigns": record_campaigns,
+    "moving": record_moving,
+    "command-line": record_command_line,
+    "study": record_study,
+    "default-study": record_default_study,
+    "controller": record_controller,
+    "surface": record_surface,
+    "trials": record_trials,
+    "pickles": record_pickles,
+}
+
+
+def main(folder, *parts):
+    logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as scratch:
+        for part in parts or PARTS:
+            PARTS[part](Path(folder), Path(scratch))
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(*sys.argv[1:])

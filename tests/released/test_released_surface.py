@@ -1,4 +1,4 @@
-"""A program that was written against the release keeps working. record_release.py made the files."""
+"""A program that was written against a release keeps working. record_release.py made the files."""
 
 import json
 from functools import reduce
@@ -7,14 +7,17 @@ from importlib import import_module
 import numpy as np
 import pytest
 import record_release as release
-from paths import RELEASED
+from paths import RELEASED, RELEASES
 
 import pyomo_ma as ma
 from pyomo_ma.transformation import DEFAULTS
 
-NAMES, FLAGS, SETTINGS, TRIALS = (
-    json.loads((RELEASED / f"{name}.json").read_text()) for name in ("names", "flags", "settings", "trials")
-)
+
+def recorded(name, number):
+    return json.loads((RELEASED / str(number) / f"{name}.json").read_text())
+
+
+each_release = pytest.mark.parametrize("number", RELEASES)
 # None now stands for "left out", which tells it from a 0 that a store must agree with. It still means 0.
 NEW_DEFAULTS = {("pyomo_ma:Campaign", "seed"): "None"}
 ROUNDING = 1e-3  # relative. A gradient from differences magnifies the last digits of another BLAS.
@@ -37,29 +40,35 @@ def faults_of(path, released):
             yield f"{path}: {name} is new and required"
 
 
-def test_every_name_takes_its_arguments():
-    assert [fault for path, arguments in NAMES.items() for fault in faults_of(path, arguments)] == []
-    names = {path.removeprefix("pyomo_ma:") for path in NAMES}
+@each_release
+def test_every_name_takes_its_arguments(number):
+    released = recorded("names", number)
+    assert [fault for path, arguments in released.items() for fault in faults_of(path, arguments)] == []
+    names = {path.removeprefix("pyomo_ma:") for path in released}
     assert set(filter(str.isidentifier, names)) <= set(ma.__all__)
 
 
-def test_every_command_takes_its_flags():
+@each_release
+def test_every_command_takes_its_flags(number):
+    released = recorded("flags", number)
     today = release.flags()
-    assert FLAGS.keys() - today.keys() == set()
+    assert released.keys() - today.keys() == set()
     more_of = {None: (None, "?"), "+": ("+", "*")}
-    for flag, then in FLAGS.items():
+    for flag, then in released.items():
         assert today[flag]["nargs"] in more_of.get(then["nargs"], [then["nargs"]]), flag
-    for command in {flag.split()[0] for flag in FLAGS}:
+    for command in {flag.split()[0] for flag in released}:
         for action in release.commands_of(command)[command]._actions:
             spellings = [f"{command} {flag}" for flag in action.option_strings or [action.dest]]
-            assert not action.required or any(FLAGS.get(flag, {}).get("required") for flag in spellings), (
+            assert not action.required or any(released.get(flag, {}).get("required") for flag in spellings), (
                 spellings
             )
 
 
-def test_every_preset_and_option_is_there():
-    assert set(SETTINGS["presets"]) <= set(release.presets())
-    assert set(SETTINGS["options"]) <= set(DEFAULTS)
+@each_release
+def test_every_preset_and_option_is_there(number):
+    released = recorded("settings", number)
+    assert set(released["presets"]) <= set(release.presets())
+    assert set(released["options"]) <= set(DEFAULTS)
 
 
 def test_the_plots_can_be_imported_by_their_path():
@@ -68,10 +77,10 @@ def test_the_plots_can_be_imported_by_their_path():
     assert convergence is ma.plots.convergence
 
 
-@pytest.mark.parametrize("preset", TRIALS)
+@pytest.mark.parametrize("preset", recorded("trials", RELEASES[-1]))
 def test_a_preset_proposes_the_trials_that_it_did(preset):
     today = release.preset_trials(preset)
-    for case, inputs in TRIALS[preset].items():
+    for case, inputs in (item for k in RELEASES for item in recorded("trials", k)[preset].items()):
         for name, values in (inputs or {}).items():
             np.testing.assert_allclose(
                 today[case][name], values, ROUNDING, ROUNDING, err_msg=f"{case}: {name}"

@@ -345,3 +345,40 @@ def test_the_function_hides_no_module_and_brings_no_heavy_import():
 def test_the_notes_of_an_own_scheme_cannot_replace_what_the_history_records(notes, message):
     with pytest.raises(ValueError, match=message):
         ma.Proposal(START, notes=notes)
+
+
+SCHEME_FILE = """
+import pyomo_ma as ma
+SHARE = 0.1
+def step(problem, factor=1.0):
+    return factor * SHARE * problem.region.span
+class Stepping:
+    times = 1
+    def propose(self, problem, runs, state, rng):
+        return ma.Proposal(problem.start - self.times * step(problem) * len(runs))
+"""
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [("0.1", "0.2"), ("factor *", "-factor *"), ("=1.0", "=0.5"), ("times = 1", "times = 2"), ("", "")],
+)
+def test_a_stored_campaign_is_run_again_when_the_code_behind_its_scheme_changes(edit, tmp_path, caplog):
+    def regret(text, store):
+        names = {"__name__": "stepping"}
+        exec(compile(text, str(tmp_path / "stepping.py"), "exec"), names)
+        options = {"seeds": 1, "runs": 2, "workers": 1, "progress": False, "store": store}
+        return ma.study("quadratic", names["Stepping"](), **options)["regret"][0]
+
+    regret(SCHEME_FILE, tmp_path / "study.db")
+    edited = SCHEME_FILE.replace(*edit)
+    assert regret(edited, tmp_path / "study.db") == regret(edited, None)
+    assert ("has changed" in caplog.text) == (edited != SCHEME_FILE)
+
+
+def test_a_stored_campaign_is_run_again_when_the_library_changes(tmp_path, caplog, monkeypatch):
+    options = {"seeds": 1, "runs": 2, "workers": 1, "progress": False, "store": tmp_path / "study.db"}
+    ma.study("quadratic", ["auto", "may"], **options)
+    monkeypatch.setattr("pyomo_ma.studies.fingerprint.library_digest", lambda: "of another source")
+    ma.study("quadratic", ["auto", "may"], **options)
+    assert "has changed since 2 campaigns" in caplog.text
