@@ -1,4 +1,4 @@
-"""The units of expressions and bounds, so that the block is as consistent as the model."""
+"""Find the units of expressions and bounds, so that the block's units are as consistent as the model's."""
 
 from __future__ import annotations
 
@@ -13,16 +13,37 @@ from pyomo_ma.nlp.expressions import LeafReader
 
 
 def units_of(expression: Any, structure: Structure) -> Any:
-    """The units, or 1 where there are none or where the user's own are inconsistent."""
+    """Return the Pyomo units of an expression, or the integer 1 if it has none or they are inconsistent.
+
+    Either result can multiply or divide an expression.
+
+    Args:
+        expression: A Pyomo component or expression, or a number.
+        structure: The model's structure. If that has no units, Pyomo is not asked for any.
+    """
+    if not structure.has_units:
+        return 1
     try:
-        units = pyo.units.get_units(expression) if structure.has_units else None
+        units = pyo.units.get_units(expression)
     except UnitsError:
         return 1
-    return 1 if units is None or str(units) == "dimensionless" else units
+    if units is None or str(units) == "dimensionless":
+        return 1
+    return units
+
+
+def is_unitless(units: Any) -> bool:
+    """Return whether a result of `units_of` is the integer 1, which stands for no units."""
+    return type(units) is int
 
 
 def bounded_expression(limit: Any, structure: Structure) -> tuple[Any, Any, Any]:
-    """(lower, body, upper) of an inequality, or of a Var with its bounds."""
+    """Return `(lower, body, upper)` for an inequality or a bounded Var. A missing bound is None.
+
+    Args:
+        limit: A Constraint, or a Var, which is then its own body.
+        structure: The model's structure, which tells whether a Var's bounds need units.
+    """
     if limit.ctype is pyo.Constraint:
         return limit.to_bounded_expression()
     lower, upper = bounds_with_units(limit, structure)
@@ -30,17 +51,24 @@ def bounded_expression(limit: Any, structure: Structure) -> tuple[Any, Any, Any]
 
 
 def bounds_with_units(var: Any, structure: Structure) -> tuple[Any, ...]:
-    """`Var.lower` and `Var.upper` mix plain numbers, such as the end of a domain, with bounds that have units."""
-    units = units_of(var, structure)
+    """Return `(lower, upper)` for a Var, each in the Var's units, or None where it has no bound.
 
-    def plain(bound: Any) -> Any:
-        if isinstance(bound, (MaxExpression, MinExpression)):  # of the bound and the domain's end
+    `Var.lower` and `Var.upper` alone would not do. They mix plain numbers, such as the end of a domain, with bounds
+    that have units. A bound that holds a mutable Param still follows it.
+    """
+    units = units_of(var, structure)
+    if is_unitless(units):
+        return var.lower, var.upper
+
+    def magnitude(bound: Any) -> Any:
+        """Return the bound without its units."""
+        if isinstance(bound, (MaxExpression, MinExpression)):  # the tighter of a bound and the domain's end
             if not LeafReader().read(bound).parameters:
                 return pyo.value(bound)
-            a, b = map(plain, bound.args)  # Pyomo can find the units of abs, but not those of max
-            return (a + b + (1 if isinstance(bound, MaxExpression) else -1) * abs(a - b)) / 2
-        return bound if type(units_of(bound, structure)) is int else bound / units
+            # Pyomo can find the units of abs, but not those of max and min, which are (a + b +- |a - b|) / 2.
+            a, b = map(magnitude, bound.args)
+            sign = 1 if isinstance(bound, MaxExpression) else -1
+            return (a + b + sign * abs(a - b)) / 2
+        return bound if is_unitless(units_of(bound, structure)) else bound / units
 
-    if type(units) is int:
-        return var.lower, var.upper
-    return tuple(None if bound is None else plain(bound) * units for bound in (var.lower, var.upper))
+    return tuple(None if bound is None else magnitude(bound) * units for bound in (var.lower, var.upper))

@@ -1,4 +1,4 @@
-"""The units of what a campaign shows, as text."""
+"""Name the units of the quantities that a campaign shows."""
 
 from __future__ import annotations
 
@@ -9,24 +9,28 @@ from pyomo.core.base.units_container import UnitsError
 
 from pyomo_ma.modeling.declaration import expression_of
 
-# IDAES writes these in base units.
+# The usual names of units that IDAES writes in SI base units.
 DERIVED = {"kg*m**2/s**3": "W", "kg*m**2/s**2": "J", "kg/m/s**2": "Pa", "kg*m**2/mol/s**2": "J/mol"}
 
 
 def unit_names(block: Any) -> dict[str, str]:
-    """By the names of the inputs, disturbances, outputs, objective and limits that have consistent units."""
+    """Return the units, as text, of the `ma` block's inputs, disturbances, outputs, objective and limits, by name.
+
+    A quantity is left out if it is dimensionless or its units are inconsistent.
+    """
     structure = block.declaration.structure
     if not structure.has_units:
         return {}
     disturbances = [item.component for item in structure.disturbances]
-    found = {}
-    for component in [
+    shown = [
         *structure.inputs,
         *disturbances,
         *structure.outputs,
         structure.objective,
         *structure.limits,
-    ]:
+    ]
+    found = {}
+    for component in shown:
         try:
             units = pyo.units.get_units(expression_of(component))
         except UnitsError:

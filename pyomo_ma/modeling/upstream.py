@@ -1,4 +1,4 @@
-"""Which Params and fixed Vars the measured outputs depend on."""
+"""Find the Params and Vars that the measured outputs depend on."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pyomo_ma.nlp.expressions import LeafReader
 
 
 def upstream_of_outputs(structure: Structure) -> set[int]:
-    """The `id` of every Var and Param that is in an output, or in an equation that determines one.
+    """Return the `id` of every Var and mutable Param that an output depends on, directly or through the equations.
 
     A price is not among them, unless the cost itself is measured.
     """
@@ -27,16 +27,26 @@ def upstream_of_outputs(structure: Structure) -> set[int]:
 
 
 def in_exponents(structure: Structure) -> set[int]:
-    """The `id` of every Var and Param in an exponent or an external function, by which there may be no derivative."""
-    reader, found, seen = LeafReader(), set[int](), set[int]()
-    unread = [*(equation.expr for equation in structure.equations), *map(expression_of, structure.outputs)]
+    """Return the `id` of every Var and mutable Param in an exponent, or in an argument of an external function.
+
+    The equations and the outputs are searched. They may have no derivative with respect to these components: that
+    of `x**p` with respect to p holds `log(x)`, which needs a positive x.
+    """
+    reader = LeafReader()
+    found: set[int] = set()
+    visited: set[int] = set()
+    unread = [equation.expr for equation in structure.equations]
+    unread += [expression_of(output) for output in structure.outputs]
     while unread:
         node = unread.pop()
-        if id(node) in seen or not (hasattr(node, "is_expression_type") and node.is_expression_type()):
+        has_arguments = hasattr(node, "is_expression_type") and node.is_expression_type()
+        if id(node) in visited or not has_arguments:
             continue
-        seen.add(id(node))
+        visited.add(id(node))
         if isinstance(node, (PowExpression, ExternalFunctionExpression)):
-            leaves = reader.read(*node.args[isinstance(node, PowExpression) :])
+            # The first argument of a power is its base.
+            arguments = node.args[1:] if isinstance(node, PowExpression) else node.args
+            leaves = reader.read(*arguments)
             found |= {*leaves.variables, *leaves.parameters}
         unread += node.args
     return found
