@@ -144,7 +144,8 @@ class DirectionalTransformation(Transformation):
     CONFIG = _declared_options()
 
     def _apply_to(self, model: Any, reverse: Any = None, **given: Any) -> Any:
-        from pyomo_ma.modeling.block import block_of, remove_block
+        from pyomo_ma.modeling.block import block_of
+        from pyomo_ma.modeling.building import remove_block
 
         if not reverse:
             _transform(model, _read_options(model, given))
@@ -191,7 +192,7 @@ def _read_options(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
 @working("transforming the model")
 def _transform(model: Any, options: dict[str, Any]) -> None:
     """Add the block. If anything fails, the model is left as it was."""
-    from pyomo_ma.modeling.block import build_block, remove_block
+    from pyomo_ma.modeling.building import build_block, remove_block
     from pyomo_ma.modeling.declaration import read_inputs
     from pyomo_ma.modeling.options import read_structure
     from pyomo_ma.modeling.reach_warnings import reach_warnings
