@@ -1,4 +1,12 @@
-"""Turn the ways users name components into plain lists of component data."""
+"""Turn the ways in which users name components into plain lists of components, and check them.
+
+The functions here share these arguments, and raise a ValueError that names the option for what they refuse.
+
+    block: The model, or the sub-block, in which names are looked up.
+    spec: What the user gave for an option: a component, name, slice, Reference or Port, or a collection of these.
+        Where the option takes ranges, an entry may also be `(component, low, high)`.
+    option: The name of that option, such as "inputs", with which each message begins.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +22,20 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.units_container import UnitsError
 from pyomo.network import Port
 
+# In grid steps. It lets a bound of 0.3 count as a multiple of 0.1, although 0.3 / 0.1 is just below 3.
+GRID_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True)
 class Ranged:
-    """A component with a range. The ends of an input's range may be None or Pyomo expressions."""
+    """A component with a range.
+
+    Attributes:
+        component: A Var or a mutable Param.
+        low: The lower end. A number is in the component's own units. For an input it may also be an expression
+            of mutable Params and units, or None to keep the Var's own bound.
+        high: The upper end, in the same form.
+    """
 
     component: Any
     low: Any
@@ -25,7 +43,13 @@ class Ranged:
 
 
 def components(block: Any, spec: Any, option: str) -> list[Any]:
-    """The component data behind a name, slice, Reference, Port, indexed component or list of these."""
+    """Return the single components that `spec` names, with indexed components, slices and Ports expanded.
+
+    Args:
+        block: Where names are looked up first. The whole model is tried next.
+        spec: A component, name, slice, Reference or Port, or a possibly nested collection of these.
+        option: The name of the option, for messages.
+    """
     if isinstance(spec, (str, pyo.ComponentUID)):
         return components(block, _find(block, spec, option), option)
     if isinstance(spec, IndexedComponent_slice):
@@ -46,16 +70,17 @@ def components(block: Any, spec: Any, option: str) -> list[Any]:
 
 
 def _in_order(spec: Iterable[Any]) -> list[Any]:
-    """A set of names has another order in every process, and a store would take that for another problem."""
+    """Return the items as a list, which is sorted if they come as a set.
+
+    A set of names has another order in every process, and a store would take that for another problem.
+    """
     return sorted(spec, key=str) if isinstance(spec, (set, frozenset)) else list(spec)
 
 
 def _remedy(spec: Any, option: str) -> str:
-    entries = (
-        "(component, low, high)"
-        if option in ("inputs", "uncertain", "disturbances")
-        else "components or names"
-    )
+    """Return the advice for a user who gave something that is not a component."""
+    takes_ranges = option in ("inputs", "uncertain", "disturbances")
+    entries = "(component, low, high)" if takes_ranges else "components or names"
     if isinstance(spec, Mapping):
         return f"Give a list of {entries}, not a dict."
     if isinstance(spec, Real):
@@ -66,6 +91,7 @@ def _remedy(spec: Any, option: str) -> str:
 
 
 def _find(block: Any, name: Any, option: str) -> Any:
+    """Return the component or slice of this name, relative to the block or else to the whole model."""
     for scope in (block, block.model()):
         try:
             found = scope.find_component(name)
@@ -79,45 +105,72 @@ def _find(block: Any, name: Any, option: str) -> Any:
 
 
 def _is_range(spec: Any) -> bool:
-    def is_end(end: Any) -> bool:
-        if isinstance(end, IndexedComponent_slice):  # it has every attribute
-            return False
-        constant = hasattr(end, "is_potentially_variable") and not end.is_potentially_variable()
-        derived = hasattr(end, "is_fixed") and not hasattr(end, "ctype") and end.is_fixed()  # 0.8 * fixed Var
-        return end is None or isinstance(end, Real) or constant or derived
-
+    """Return whether `spec` is `(component, low, high)`, and not a collection of three components."""
     if not (isinstance(spec, (tuple, list)) and len(spec) == 3):
         return False
-    three_params = all(getattr(item, "ctype", None) is pyo.Param for item in spec)
-    return is_end(spec[1]) and is_end(spec[2]) and not (three_params and isinstance(spec, list))
+    _, low, high = spec
+    # Three Params could be either. We take a list for three components, and a tuple for a range.
+    are_params = all(getattr(item, "ctype", None) is pyo.Param for item in spec)
+    if are_params and isinstance(spec, list):
+        return False
+    return _can_be_end(low) and _can_be_end(high)
+
+
+def _can_be_end(end: Any) -> bool:
+    """Return whether this can be an end of a range: None, a number, or an expression that holds no free Var.
+
+    A fixed Var by itself is taken for a component, but an expression such as `0.8 * var` is an end.
+    """
+    if isinstance(
+        end, IndexedComponent_slice
+    ):  # it has every attribute, and so would mislead the tests below
+        return False
+    is_constant = hasattr(end, "is_potentially_variable") and not end.is_potentially_variable()
+    is_fixed_expression = hasattr(end, "is_fixed") and not hasattr(end, "ctype") and end.is_fixed()
+    return end is None or isinstance(end, Real) or is_constant or is_fixed_expression
 
 
 def entries_of(spec: Any) -> list[Any]:
-    """An option's entries, whether the user gave a collection or a single one."""
+    """Return an option's entries as a list, whether the user gave a collection of them or a single one."""
+    # These can be iterated over, but are one entry each.
     if _is_range(spec) or isinstance(spec, (str, Mapping, IndexedComponent_slice)) or hasattr(spec, "ctype"):
         return [spec]
     return _in_order(spec) if isinstance(spec, Iterable) else [spec]
 
 
 def read_ranged(block: Any, spec: Any, option: str) -> list[Ranged]:
-    found: list[Ranged] = []
+    """Return each component that `spec` names, with its range. No component may be named twice.
+
+    Args:
+        block: The model or sub-block in which names are looked up.
+        spec: One entry or a collection of them. The range in `(components, low, high)` applies to each of those
+            components. An entry without a range gets None for both ends.
+        option: The name of the option, for messages.
+    """
+    found = []
     for entry in entries_of(spec):
         target, low, high = entry if _is_range(entry) else (entry, None, None)
-        found += [
-            Ranged(data, _end(low, data, option), _end(high, data, option))
-            for data in components(block, target, option)
-        ]
+        for data in components(block, target, option):
+            found.append(Ranged(data, as_bound(low, data, option), as_bound(high, data, option)))
     refuse_repeats([item.component for item in found], option)
     return found
 
 
-def _end(end: Any, data: Any, option: str) -> Any:
-    """An end as a Var takes it for a bound. Without units it is in the component's own."""
+def as_bound(end: Any, data: Any, option: str) -> Any:
+    """Return an end of a range in a form that a Var accepts as a bound.
+
+    An expression of fixed Vars becomes a number, while one of mutable Params stays an expression and follows them.
+
+    Args:
+        end: None, a number or a Pyomo expression. Without units it is taken to be in the component's own.
+        data: The component that the range belongs to.
+        option: The name of the option, for the message about units that cannot be converted.
+    """
     if end is None or isinstance(end, Real) or data.ctype not in (pyo.Var, pyo.Param):
         return end
     units = data.parent_component().get_units()
     try:
-        if units is not None and str(pyo.units.get_units(end)) == "dimensionless" != str(units):
+        if units is not None and _is_dimensionless(pyo.units.get_units(end)) and not _is_dimensionless(units):
             end = end * units
         value = number(end, data)
     except UnitsError as error:
@@ -127,7 +180,12 @@ def _end(end: Any, data: Any, option: str) -> Any:
     return value if end.is_potentially_variable() else end
 
 
+def _is_dimensionless(units: Any) -> bool:
+    return str(units) == "dimensionless"
+
+
 def refuse_repeats(found: Sequence[Any], option: str) -> None:
+    """Raise a ValueError if a component occurs twice among those `found` for the option of this name."""
     seen = set()
     for data in found:
         if id(data) in seen:
@@ -138,6 +196,7 @@ def refuse_repeats(found: Sequence[Any], option: str) -> None:
 
 
 def is_inside(data: Any, block: Any) -> bool:
+    """Return whether the component `data` belongs to the block, or to a sub-block at any depth."""
     parent = data.parent_block()
     while parent is not None and parent is not block:
         parent = parent.parent_block()
@@ -157,14 +216,25 @@ def _is_var(data: Any) -> bool:
 
 
 def number(end: Any, component: Any) -> float | None:
-    """An end of a range in the component's units."""
-    if end is None or isinstance(end, Real):
-        return None if end is None else float(end)
+    """Return the present value of an end of a range, in the component's units.
+
+    Args:
+        end: A number, which is already in those units, or a Pyomo expression. None is returned as it is.
+        component: The Var or Param that the range belongs to.
+    """
+    if end is None:
+        return None
+    if isinstance(end, Real):
+        return float(end)
     units = component.parent_component().get_units()
     return pyo.value(end if units is None else pyo.units.convert(end, to_units=units))
 
 
 def read_set_points(block: Any, spec: Any) -> list[Ranged]:
+    """Return the inputs that `spec` names, without requiring bounds.
+
+    There must be at least one, and each must be a Var or a mutable Param inside the block.
+    """
     inputs = read_ranged(block, [] if spec is None else spec, "inputs")
     if not inputs:
         raise ValueError(
@@ -180,15 +250,21 @@ def read_set_points(block: Any, spec: Any) -> list[Ranged]:
 
 
 def range_of(item: Ranged) -> tuple[Any, Any]:
-    """An input's bounds as numbers, or None: those given with it, or else its own."""
+    """Return an input's `(low, high)` as numbers: the ends given with it, or else its own bounds, or else None."""
     data = item.component
     low, high = data.bounds if _is_var(data) else (None, None)
-    return low if item.low is None else number(item.low, data), high if item.high is None else number(
-        item.high, data
-    )
+    if item.low is not None:
+        low = number(item.low, data)
+    if item.high is not None:
+        high = number(item.high, data)
+    return low, high
 
 
 def read_inputs(block: Any, spec: Any) -> list[Ranged]:
+    """Return the inputs that `spec` names, each of which must have a finite range that overlaps its domain.
+
+    The ends are returned as the user gave them, so None stands for a Var's own bound. `range_of` gives numbers.
+    """
     inputs = read_set_points(block, spec)
     for item in inputs:
         var = item.component
@@ -199,49 +275,26 @@ def read_inputs(block: Any, spec: Any) -> list[Ranged]:
             raise ValueError(
                 f"inputs: {var.name} has the bounds {low} and {high}. Give low < high, or fix it and leave it out."
             )
-        least, most = var.domain.bounds() if _is_var(var) else (None, None)
-        if (least is not None and high <= least) or (most is not None and low >= most):
+        domain_low, domain_high = var.domain.bounds() if _is_var(var) else (None, None)
+        is_below_domain = domain_low is not None and high <= domain_low
+        is_above_domain = domain_high is not None and low >= domain_high
+        if is_below_domain or is_above_domain:
             raise ValueError(
                 f"inputs: {var.name} has the bounds {low} and {high}, outside its domain {var.domain}. Change one."
             )
     return inputs
 
 
-def read_resolution(block: Any, spec: Any, inputs: Sequence[Ranged]) -> list[tuple[Any, float]]:
-    """(input, step) from `{name: step}`, or from pairs, since Pyomo's components cannot be the keys of a dict."""
-    pairs = list(spec.items()) if isinstance(spec, Mapping) else spec or []
-    if not (
-        isinstance(pairs, (list, tuple)) and all(isinstance(p, (list, tuple)) and len(p) == 2 for p in pairs)
-    ):
-        raise ValueError("resolution: give {input name: step}, or a list of (input, step).")
-    ranges = {id(item.component): range_of(item) for item in inputs}
-    found = []
-    for target, given in pairs:
-        for data in components(block, target, "resolution"):
-            if id(data) not in ranges:
-                raise ValueError(f"resolution: {data.name} is not an input. Leave it out.")
-            is_number = isinstance(given, Real) or hasattr(given, "is_potentially_variable")
-            step = number(_end(given, data, "resolution"), data) if is_number else None
-            if step is None or not 0 < step < math.inf:
-                raise ValueError(
-                    f"resolution: the step of {data.name} must be a positive number, not {given!r}."
-                )
-            first, last = grid_ends(*ranges[id(data)], step)
-            if not first < last:
-                raise ValueError(
-                    f"resolution: the bounds of {data.name} hold fewer than two multiples of {step:g}. Widen them."
-                )
-            found.append((data, step))
-    refuse_repeats([data for data, _ in found], "resolution")
-    return found
-
-
 def grid_ends(low: Any, high: Any, step: Any) -> tuple[Any, Any]:
-    """The first and last multiple of `step` within the bounds, as counts. 0.3 is one of 0.1, whatever the rounding."""
-    return np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9)
+    """Return the smallest and the largest whole number k for which `low <= k * step <= high`, as floats.
+
+    The arguments are numbers, or arrays of one shape, in the units of the inputs. `step` is positive.
+    """
+    return np.ceil(low / step - GRID_ROUNDING), np.floor(high / step + GRID_ROUNDING)
 
 
 def require_measurable(data: Any) -> None:
+    """Raise a ValueError unless the component is a Var, a named Expression, an objective or an inequality."""
     if not (_is_var(data) or data.ctype in (pyo.Expression, pyo.Objective, pyo.Constraint)):
         raise ValueError(f"outputs: {data.name} is not a Var or a named Expression. Name what is measured.")
     if data.ctype is pyo.Constraint and data.equality:
@@ -249,23 +302,35 @@ def require_measurable(data: Any) -> None:
 
 
 def measured(block: Any, spec: Any) -> list[Any]:
-    """The outputs. A whole profile or Port is taken without its fixed members, such as an initial value."""
+    """Return the components that `spec` names as outputs, without checking that they can be measured.
+
+    A whole profile or Port is taken without its fixed members, such as an initial value. An entry that has only
+    fixed members keeps them, so that it does not vanish unnoticed.
+    """
     outputs = []
     for entry in entries_of(spec):
         members = components(block, entry, "outputs")
-        outputs += [data for data in members if not (_is_var(data) and data.fixed)] or members
+        not_fixed = [data for data in members if not (_is_var(data) and data.fixed)]
+        outputs += not_fixed or members
     return outputs
 
 
 def read_outputs(block: Any, spec: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Return the outputs that `spec` names. Each must be measurable, inside the block, and not fixed.
+
+    Args:
+        block: The model or sub-block in which names are looked up.
+        spec: What the user gave for `outputs`.
+        inputs: The input components, none of which may be an output too.
+    """
     outputs = measured(block, spec)
     if not outputs:
         raise ValueError("outputs: name what the plant measures, or leave the option out.")
     refuse_repeats(outputs, "outputs")
-    set_points = {id(var) for var in inputs}
+    input_keys = {id(var) for var in inputs}
     for data in outputs:
         require_measurable(data)
-        if id(data) in set_points:
+        if id(data) in input_keys:
             raise ValueError(
                 f"outputs: {data.name} is an input too. Leave it out, and report the value that was really "
                 "applied with tell(..., inputs=...)."
@@ -277,7 +342,14 @@ def read_outputs(block: Any, spec: Any, inputs: Sequence[Any]) -> list[Any]:
 
 
 def read_parameters(block: Any, spec: Any, inputs: Sequence[Any], option: str) -> list[Ranged]:
-    """Mutable Params or fixed Vars, each with a range: the option "uncertain" or "disturbances"."""
+    """Return the mutable Params and fixed Vars that `spec` names, each with a finite range in plain numbers.
+
+    Args:
+        block: The model or sub-block in which names are looked up.
+        spec: One `(component, low, high)`, a collection of them, or None.
+        inputs: The input components, none of which may be named.
+        option: "uncertain" or "disturbances", for messages.
+    """
     found = []
     for item in read_ranged(block, [] if spec is None else spec, option):
         data = item.component
@@ -287,7 +359,8 @@ def read_parameters(block: Any, spec: Any, inputs: Sequence[Any], option: str) -
             raise ValueError(
                 f"{option}: {data.name} must be a mutable Param or a fixed Var. Fix it or leave it out."
             )
-        low, high = number(item.low, data), number(item.high, data)
+        low = number(item.low, data)
+        high = number(item.high, data)
         if low is None or high is None or not (math.isfinite(high - low) and low < high):
             raise ValueError(
                 f"{option}: give {data.name} as ({data.name}, low, high), with finite low < high."
@@ -297,22 +370,33 @@ def read_parameters(block: Any, spec: Any, inputs: Sequence[Any], option: str) -
 
 
 def read_active_set(block: Any, spec: Any) -> list[tuple[Any, str | None]]:
-    """(Constraint or Var, side), where the side is "lower", "upper" or None for the nearer one."""
+    """Return `(component, side)` for each member of the active set.
 
-    def has_side(entry: Any) -> bool:
-        pair = isinstance(entry, (tuple, list)) and len(entry) == 2
-        return pair and isinstance(entry[1], str) and entry[1] in ("lower", "upper")
-
+    Args:
+        block: The model or sub-block in which names are looked up.
+        spec: None, one entry or a collection of them. An entry names constraints or Vars, alone or as
+            `(components, side)` with the side "lower" or "upper". Without a side, None is returned for it, which
+            stands for the side that is nearer at the model's optimum.
+    """
+    if spec is None:
+        return []
+    entries = [spec] if _names_side(spec) else entries_of(spec)
     found = []
-    for entry in [] if spec is None else [spec] if has_side(spec) else entries_of(spec):
-        target, side = entry if has_side(entry) else (entry, None)
+    for entry in entries:
+        target, side = entry if _names_side(entry) else (entry, None)
         found += [(data, side) for data in components(block, target, "active_set")]
     refuse_repeats([data for data, _ in found], "active_set")
     return found
 
 
+def _names_side(entry: Any) -> bool:
+    is_pair = isinstance(entry, (tuple, list)) and len(entry) == 2
+    return is_pair and isinstance(entry[1], str) and entry[1] in ("lower", "upper")
+
+
 def expression_of(output: Any) -> Any:
-    """What is measured: for an objective its expression, for an inequality its body."""
+    """Return the quantity that a component stands for: an inequality's body, an objective's expression, or itself."""
     if output.ctype is pyo.Constraint:
-        return output.to_bounded_expression()[1]
+        _, body, _ = output.to_bounded_expression()
+        return body
     return output.expr if output.ctype is pyo.Objective else output

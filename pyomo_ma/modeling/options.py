@@ -1,4 +1,4 @@
-"""The transformation's options that refer to the model."""
+"""Check the transformation's options against the model, and put them into one plain form."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ma.modeling import declaration as read
+from pyomo_ma.modeling.analysis import analyse
 from pyomo_ma.modeling.block import DirectionalBlockData
 from pyomo_ma.modeling.equations import refuse_unsupported
-from pyomo_ma.modeling.structure import Structure, analyse
+from pyomo_ma.modeling.resolution import read_resolution, require_steps_within_radius
+from pyomo_ma.modeling.structure import Structure
 from pyomo_ma.nlp.expressions import LeafReader, Substitution
 from pyomo_ma.nlp.external import require_solver
 from pyomo_ma.numerics.arrays import Array, orthonormal, unit_rows
@@ -20,71 +22,107 @@ from pyomo_ma.validation import listing
 
 
 def in_copy(spec: Any, model: Any, copy: Any) -> Any:
-    """`spec` with each component inside `model` replaced by its twin in `copy`, also within a bound."""
+    """Return the value of an option, with each component of `model` replaced by its counterpart in `copy`.
+
+    Args:
+        spec: The value as `resolved` returns it. Lists, tuples and the Params within a bound are searched.
+            Components outside `model`, and all other values, are returned as they are.
+        model: The original model or sub-block.
+        copy: Its clone.
+    """
     if isinstance(spec, (list, tuple)):
         return type(spec)(in_copy(item, model, copy) for item in spec)
-    if hasattr(spec, "parent_block"):
-        inside = read.is_inside(spec, model)
-        return pyo.ComponentUID(spec, context=model).find_component_on(copy) if inside else spec
-    if hasattr(spec, "is_expression_type"):
+    if hasattr(spec, "parent_block"):  # a component
+        if not read.is_inside(spec, model):
+            return spec
+        return pyo.ComponentUID(spec, context=model).find_component_on(copy)
+    if hasattr(spec, "is_expression_type"):  # a bound such as `0.9 * m.rating`
         parameters = LeafReader().read(spec).parameters
-        return Substitution({key: in_copy(p, model, copy) for key, p in parameters.items()})(spec)
+        counterparts = {key: in_copy(parameter, model, copy) for key, parameter in parameters.items()}
+        return Substitution(counterparts)(spec)
     return spec
 
 
 def resolved(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options checked against the model, with all components spelled as plain component data."""
+    """Return the options, checked against the model and with each component named by the object itself.
+
+    The result is itself valid as options, so it can be read again, or moved to a clone by `in_copy`.
+
+    Args:
+        model: The model or sub-block that is to be transformed. It is not changed.
+        given: A value for every option of the transformation, by name.
+
+    Returns:
+        A new dict. In it `inputs`, `uncertain` and `disturbances` are lists of `(component, low, high)`,
+        `resolution` is a list of `(input, step)`, `outputs` is a list of components or None, `active_set` is a list
+        of components or `(component, side)`, and `solver_options` is a dict. The other options are as given.
+
+    Raises:
+        ValueError: If the model cannot be transformed, or an option does not fit it.
+    """
     options = dict(given)
     refuse_unsupported(model)
-    parents = [model]
-    while parents[-1].parent_block() is not None:
-        parents.append(parents[-1].parent_block())
-    for block in [*parents, *model.block_data_objects()]:
+    _refuse_transformed(model)
+    if options["solver"] is not None:
+        require_solver(options["solver"])
+
+    inputs = read.read_inputs(model, options["inputs"])
+    input_components = [item.component for item in inputs]
+    options["inputs"] = _as_tuples(inputs)
+    options["resolution"] = read_resolution(model, options["resolution"], inputs)
+    require_steps_within_radius(inputs, options)
+    if options["outputs"] is not None:
+        options["outputs"] = read.read_outputs(model, options["outputs"], input_components)
+
+    uncertain = read.read_parameters(model, options["uncertain"], input_components, "uncertain")
+    disturbances = read.read_parameters(model, options["disturbances"], input_components, "disturbances")
+    _refuse_uncertain_disturbances(uncertain, disturbances)
+    options["uncertain"] = _as_tuples(uncertain)
+    options["disturbances"] = _as_tuples(disturbances)
+
+    active_set = read.read_active_set(model, options["active_set"])
+    options["active_set"] = [(component, side) if side else component for component, side in active_set]
+    options["solver_options"] = dict(options["solver_options"] or {})
+    return options
+
+
+def _as_tuples(items: Sequence[read.Ranged]) -> list[tuple[Any, Any, Any]]:
+    return [(item.component, item.low, item.high) for item in items]
+
+
+def _refuse_transformed(model: Any) -> None:
+    """Raise a ValueError if the model, a block around it or one inside it is transformed, or if `ma` is taken."""
+    enclosing = [model]
+    while enclosing[-1].parent_block() is not None:
+        enclosing.append(enclosing[-1].parent_block())
+    for block in [*enclosing, *model.block_data_objects()]:
         if isinstance(block.component("ma"), DirectionalBlockData):
             raise ValueError(
                 f"{block.name} is already transformed. Undo that first with apply_to(..., reverse=True)."
             )
     if hasattr(model, "ma"):
         raise ValueError(f"{model.name} already has a component named ma. Rename it.")
-    if options["solver"] is not None:
-        require_solver(options["solver"])
 
-    inputs = read.read_inputs(model, options["inputs"])
-    variables = [item.component for item in inputs]
-    options["inputs"] = [(item.component, item.low, item.high) for item in inputs]
-    options["resolution"] = read.read_resolution(model, options["resolution"], inputs)
-    _require_room(inputs, options)
-    if options["outputs"] is not None:
-        options["outputs"] = read.read_outputs(model, options["outputs"], variables)
-    for option in ("uncertain", "disturbances"):
-        ranged = read.read_parameters(model, options[option], variables, option)
-        options[option] = [(item.component, item.low, item.high) for item in ranged]
-    uncertain = {id(component) for component, _, _ in options["uncertain"]}
-    if both := [component for component, _, _ in options["disturbances"] if id(component) in uncertain]:
+
+def _refuse_uncertain_disturbances(
+    uncertain: Sequence[read.Ranged], disturbances: Sequence[read.Ranged]
+) -> None:
+    uncertain_keys = {id(item.component) for item in uncertain}
+    if both := [item.component for item in disturbances if id(item.component) in uncertain_keys]:
         raise ValueError(
             f"disturbances: {listing(both)} is `uncertain` too. If the plant measures it, it is a disturbance."
         )
-    options["active_set"] = [
-        (c, s) if s else c for c, s in read.read_active_set(model, options["active_set"])
-    ]
-    options["solver_options"] = dict(options["solver_options"] or {})
-    return options
-
-
-def _require_room(inputs: Sequence[read.Ranged], options: Mapping[str, Any]) -> None:
-    ranges = {id(item.component): read.range_of(item) for item in inputs}
-    for data, step in options["resolution"]:
-        low, high = ranges[id(data)]
-        length = step / (high - low) if options["scale_inputs"] else step
-        if length > (options["trust_region"] or np.inf) * (1 + 1e-12):
-            raise ValueError(
-                f"resolution: one step of {data.name} is longer than the trust region, so it could never move. "
-                f"Give a trust_region of at least {length:.4g}."
-            )
 
 
 def read_structure(model: Any, inputs: Sequence[read.Ranged], options: dict[str, Any]) -> Structure:
-    """Analyse the model as `resolved` options declare it. Their `directions` are checked in place."""
+    """Analyse the model as the options declare it, and return the role of each of its components.
+
+    Args:
+        model: The model or sub-block that is being transformed.
+        inputs: The inputs as Vars, from `set_points.as_variables`.
+        options: The result of `resolved`. Its entry `directions` is checked, and replaced in place by None, "auto",
+            a count, or an array of orthonormal columns with shape (n_inputs, n_directions).
+    """
     variables = [item.component for item in inputs]
     uncertain = read.read_parameters(model, options["uncertain"], variables, "uncertain")
     disturbances = read.read_parameters(model, options["disturbances"], variables, "disturbances")
@@ -93,29 +131,33 @@ def read_structure(model: Any, inputs: Sequence[read.Ranged], options: dict[str,
     return structure
 
 
-def _read_directions(spec: Any, n_inputs: int, n_parameters: int) -> Array | int | str | None:
+def _read_directions(spec: Any, n_inputs: int, n_uncertain: int) -> Array | int | str | None:
+    """Return the option `directions` as None, "auto", a count, or an array of orthonormal columns."""
     expected = (
         f'directions must be None, "auto", a number from 0 to {n_inputs}, or an array with {n_inputs} rows'
     )
     if spec is None:
         return None
     if isinstance(spec, (Real, str)):
-        count = isinstance(spec, Integral) and not isinstance(spec, bool) and 0 <= int(spec) <= n_inputs
-        if not (count or spec == "auto"):
+        is_count = isinstance(spec, Integral) and not isinstance(spec, bool) and 0 <= int(spec) <= n_inputs
+        if not (is_count or spec == "auto"):
             raise ValueError(f"{expected}, not {spec!r}.")
-        if spec != 0 and not n_parameters:
+        if spec != 0 and not n_uncertain:
             raise ValueError(
                 f"directions={spec!r} needs uncertain=[(param, low, high), ...] to choose them by."
             )
-        return int(spec) if count else "auto"  # type: ignore[arg-type]
+        return int(spec) if is_count else "auto"  # type: ignore[arg-type]
     try:
         columns = np.array(spec, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{expected}.") from error
-    columns = columns[:, None] if columns.ndim == 1 else columns
+    if columns.ndim == 1:  # a single direction
+        columns = columns[:, None]
     if columns.ndim != 2 or len(columns) != n_inputs or not np.isfinite(columns).all():
         raise ValueError(f"{expected}: one row of finite numbers per input, and one column per direction.")
-    basis = orthonormal(unit_rows(columns.T).T)
+    # The columns get length one first, so that a short one is not mistaken for a dependent one.
+    unit_columns = unit_rows(columns.T).T
+    basis = orthonormal(unit_columns)
     if basis.shape != columns.shape:
         raise ValueError(
             "The columns of `directions` are zero or linearly dependent. Leave out the redundant ones."

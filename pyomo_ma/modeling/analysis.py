@@ -1,0 +1,235 @@
+"""Work out how the measurements reach the cost and the limits. Nothing here changes the model.
+
+structure.py describes the result, and defines the terms alias, carried, reach, inferred and unreached.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyomo_ma.modeling.declaration import Ranged, expression_of, is_inside
+from pyomo_ma.modeling.equations import read_equations
+from pyomo_ma.modeling.flow import InformationFlow, Trace
+from pyomo_ma.modeling.structure import Structure, find_inequalities, find_objective, has_sides
+from pyomo_ma.nlp.expressions import LeafReader, Leaves, sides
+from pyomo_ma.validation import listing
+
+# A constraint on constants may be off by this much, as values that were rounded or come from a solve are. The
+# tolerance is relative to the constraint's smallest side, or absolute if that is below 1.
+FEASIBILITY_TOLERANCE = 1e-6
+
+
+def analyse(
+    block: Any,
+    inputs: list[Any],
+    outputs: list[Any] | None,
+    uncertain: list[Ranged],
+    disturbances: list[Ranged],
+) -> Structure:
+    """Return the role of each of the model's components.
+
+    Args:
+        block: The model, or the sub-block, that is being transformed.
+        inputs: The Vars that are the plant's set points. They may still be fixed.
+        outputs: The measured components, or None for the objective and each inequality.
+        uncertain: The mutable Params and fixed Vars that may be wrong, with their ranges.
+        disturbances: The mutable Params and fixed Vars that the plant measures, with their ranges.
+
+    Raises:
+        ValueError: If the model does not suit modifier adaptation, as when the inputs do not determine the states
+            or no output reaches the cost or a limit.
+    """
+    objective = find_objective(block)
+    inequalities = find_inequalities(block, inputs)
+    if outputs is None:
+        outputs = [objective, *inequalities]
+    functions = [objective.expr, *(c.expr for c in inequalities), *map(expression_of, outputs)]
+    square = read_equations(block, inputs, functions)
+    _refuse_foreign_parameters(block, square.leaves, uncertain, "uncertain")
+    _refuse_foreign_parameters(block, square.leaves, disturbances, "disturbances")
+
+    flow = InformationFlow(square, outputs, uncertain)
+    _check_input_equalities(flow, square.on_inputs, len(inputs))
+    input_keys = {id(var) for var in inputs}
+    roles = _classify_inequalities(flow, inequalities, input_keys)
+    _refuse_broken([*square.constant, *roles.constant])
+
+    released = flow.bounded_by_plant()
+    bounded = [var for var in released if has_sides(var, var.lower, var.upper)]
+    limits = roles.limits + _without_repeated_bounds(bounded, flow.output_of)
+
+    traces = {function.name: flow.trace(function) for function in [objective, *limits]}
+    inferred = [limit.name for limit in limits if flow.is_inferred(limit, traces[limit.name].carried)]
+    carried = sorted({i for trace in traces.values() for i in trace.carried})
+    reached_by = {name: [outputs[k].name for k in sorted(trace.outputs)] for name, trace in traces.items()}
+    if not any(reached_by.values()):
+        raise ValueError(
+            f"The outputs {listing(outputs)} reach neither the objective nor a limit, so no measurement could "
+            "correct anything. Write the objective and limits in terms of them, or measure what they use."
+        )
+    moving = [*inputs, *(item.component for item in [*uncertain, *disturbances])]
+
+    return Structure(
+        inputs=inputs,
+        outputs=outputs,
+        uncertain=uncertain,
+        disturbances=disturbances,
+        objective=objective,
+        states=square.states,
+        fixed=[var for key, var in square.leaves.variables.items() if var.fixed and key not in input_keys],
+        equations=square.equations,
+        input_constraints=[*square.on_inputs, *roles.on_inputs],
+        limits=limits,
+        maybe_exact=roles.maybe_exact,
+        aliases=flow.aliases,
+        carried=[square.states[i] for i in carried],
+        accounting=[square.equations[i] for i in carried],
+        released=released,
+        reached_by=reached_by,
+        unreached=_unreached_names(flow, traces, moving),
+        inferred=inferred,
+        has_units=_has_units(square.leaves),
+    )
+
+
+def _refuse_foreign_parameters(block: Any, used: Leaves, parameters: Sequence[Ranged], option: str) -> None:
+    """Raise a ValueError for a parameter of this option that is neither in the block nor among its `used` leaves.
+
+    One from outside is fine if the block uses it, as a cloned sub-block may.
+    """
+    for item in parameters:
+        parameter = item.component
+        is_used = id(parameter) in used.variables or id(parameter) in used.parameters
+        if not is_used and not is_inside(parameter, block):
+            raise ValueError(
+                f"{option}: {parameter.name} is neither part of {block.name} nor used by it. "
+                "For a copy of the model, use names or the copy's own components."
+            )
+
+
+def _check_input_equalities(flow: InformationFlow, equalities: Sequence[Any], n_inputs: int) -> None:
+    """Raise a ValueError unless the equalities on the inputs alone are known exactly, and leave some freedom."""
+    for equality in equalities:
+        leaves = flow.reader.read(equality.expr)
+        if uncertain := flow.uncertain_in(leaves):
+            raise ValueError(
+                f"With the inputs set there are too few degrees of freedom: {equality.name} has no variable "
+                f"left, and holds the uncertain {listing(uncertain)}, so the plant cannot be relied on to meet "
+                "it. Name fewer inputs."
+            )
+        if measured := leaves.opaque:
+            raise ValueError(
+                f"The equality {equality.name} sets the measured {listing(measured.values())}. "
+                "Write it as an inequality and put it in `active_set`."
+            )
+    if len(equalities) >= n_inputs:
+        raise ValueError(
+            f"There are too few degrees of freedom: the equalities {listing(equalities)} determine the "
+            "inputs, and leave nothing to optimize. Deactivate those that only specify an operating point."
+        )
+
+
+@dataclass
+class _InequalityRoles:
+    """The model's inequalities by role. One is known if it holds no state, output or uncertain parameter.
+
+    Attributes:
+        limits: Those that are measured, or are not known.
+        maybe_exact: Those that are measured and known. They are limits too.
+        on_inputs: Those that are known, hold an input and are not measured.
+        constant: Those that are known and hold no input, whether or not they are measured.
+    """
+
+    limits: list[Any] = field(default_factory=list)
+    maybe_exact: list[Any] = field(default_factory=list)
+    on_inputs: list[Any] = field(default_factory=list)
+    constant: list[Any] = field(default_factory=list)
+
+
+def _classify_inequalities(
+    flow: InformationFlow, inequalities: Sequence[Any], input_keys: set[int]
+) -> _InequalityRoles:
+    """Sort the inequalities by whether they are measured, and by what they hold."""
+    roles = _InequalityRoles()
+    for inequality in inequalities:
+        leaves = flow.reader.read(inequality.expr)
+        is_known = not (flow.states_in(leaves) or leaves.opaque or flow.uncertain_in(leaves))
+        holds_input = not input_keys.isdisjoint(leaves.variables)
+        if not is_known:
+            roles.limits.append(inequality)
+        elif id(inequality) in flow.output_of:
+            roles.limits.append(inequality)
+            roles.maybe_exact.append(inequality)
+        elif holds_input:
+            roles.on_inputs.append(inequality)
+        if is_known and not holds_input:
+            roles.constant.append(inequality)
+    return roles
+
+
+def _refuse_broken(constant: Sequence[Any]) -> None:
+    """Raise a ValueError if one of these constraints, which hold no free variable, is violated.
+
+    Such constraints take no part in the optimization, but a plain solve fails on a broken one.
+    """
+    if broken := [constraint for constraint in constant if _is_broken(constraint)]:
+        raise ValueError(
+            f"{listing(broken)}: broken by the values of fixed Vars and Params alone, whatever the inputs. "
+            "Correct those values, unfix a variable or deactivate the constraint."
+        )
+
+
+def _is_broken(constraint: Any) -> bool:
+    """Return whether the present values violate a constraint. One that calls an external function passes."""
+    if LeafReader().read(constraint.expr).functions:  # Pyomo may be unable to load them
+        return False
+    lower, body, upper = constraint.to_bounded_expression()
+    smallest_side = min(abs(pyo.value(side)) for side in constraint.expr.args if side is not None)
+    tolerance = FEASIBILITY_TOLERANCE * max(1, smallest_side)
+    return any(sign * pyo.value(body - bound) > tolerance for sign, bound in sides(lower, upper))
+
+
+def _without_repeated_bounds(variables: Sequence[Any], output_of: dict[int, int]) -> list[Any]:
+    """Return the Vars, keeping only the first of those that are the same output and have the same constant bounds.
+
+    Every state block along a stream repeats the same bounds, and one limit does for all of them.
+    """
+    unique: dict[Any, Any] = {}
+    for var in variables:
+        has_constant_bounds = not LeafReader().read(var.lower, var.upper).parameters
+        if id(var) in output_of and has_constant_bounds:
+            unique.setdefault((output_of[id(var)], var.bounds), var)
+        else:
+            unique.setdefault(id(var), var)
+    return list(unique.values())
+
+
+def _unreached_names(
+    flow: InformationFlow, traces: Mapping[str, Trace], moving: Sequence[Any]
+) -> dict[str, list[str]]:
+    """Return `Structure.unreached`: what is uncorrected in each function, apart from states that are constant.
+
+    Args:
+        flow: The flow of information through the model.
+        traces: The trace of the cost and of each limit, by name.
+        moving: The inputs, uncertain parameters and disturbances. A state that none of them affects is constant.
+    """
+    uncorrected = [component for trace in traces.values() for component in trace.uncorrected]
+    constants = flow.constants_among(uncorrected, moving)
+    unreached = {}
+    for name, trace in traces.items():
+        if names := [component.name for component in trace.uncorrected if id(component) not in constants]:
+            unreached[name] = names
+    return unreached
+
+
+def _has_units(leaves: Leaves) -> bool:
+    """Return whether the expressions with these leaves hold a unit, or a Var or Param that has units."""
+    if leaves.has_units:
+        return True
+    components = [*leaves.variables.values(), *leaves.parameters.values()]
+    return any(component.parent_component().get_units() is not None for component in components)
