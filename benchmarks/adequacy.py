@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 import pyomo_ma as ma
 from pyomo_ma.models import penicillin
-from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.start import new_problem
 
 BAND = 0.005  # the target: settle this close to the plant's best yield, within 75 runs
 
@@ -44,7 +44,7 @@ def hessian():
         for grid in (None, penicillin.FIXED_GRID):
             m = penicillin.build_model(parameters, at=at, grid=grid)
             pyo.TransformationFactory("ma.directional").apply_to(m, inputs=[m.F, m.S_0])
-            problem, u = Problem(m, at), np.array(list(at.values()))
+            problem, u = new_problem(m, at), np.array(list(at.values()))
             figures.append(problem.hessian(problem.anchor, problem.no_modifiers(u), np.ones(1))[1, 1])
         print(f"  {name:11}", *(f"{figure:+.4f}" for figure in figures), flush=True)
 

@@ -12,6 +12,7 @@ import pandas as pd
 import pyomo_ma as ma
 from pyomo_ma.campaign.campaign import loop_of
 from pyomo_ma.cases.catalog import load_case, prepare
+from pyomo_ma.problem.active_set import free_moves, probing_basis
 from pyomo_ma.studies.scores import gaps, scores
 from pyomo_ma.studies.simulation import simulate
 
@@ -27,7 +28,7 @@ def covered(case, campaign, history):
     inputs = history.set_index("trial")[problem.inputs]
     for _, row in history.dropna(subset="derivative[0]").iloc[::3].iterrows():
         center = inputs.loc[row["center"]].to_numpy()
-        for j, direction in enumerate(problem.basis(problem.null_space(center)).T):
+        for j, direction in enumerate(probing_basis(problem, free_moves(problem, center)).T):
             step = 1e-5 * direction * problem.region.unit
             truth = (objective(center + step) - objective(center - step)) / 2e-5
             hits.append(row[f"derivative_low[{j}]"] <= truth <= row[f"derivative_high[{j}]"])

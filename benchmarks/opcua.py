@@ -16,7 +16,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from pyomo_ma.campaign.history import history_table
+from pyomo_ma.campaign.storage.history import history_table
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 sys.path.insert(0, str(EXAMPLES))
@@ -24,7 +24,7 @@ sys.path.insert(0, str(EXAMPLES))
 from opcua_campaign import true_profit  # noqa: E402
 from opcua_server import ReactorServer  # noqa: E402
 
-from pyomo_ma.campaign import store  # noqa: E402
+from pyomo_ma.campaign.storage import store  # noqa: E402
 from pyomo_ma.models import williams_otto_dynamic as reactor  # noqa: E402
 
 

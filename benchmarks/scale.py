@@ -19,7 +19,7 @@ import pyomo.environ as pyo
 
 import pyomo_ma as ma
 from pyomo_ma.models import photobioreactor
-from pyomo_ma.problem.step import FAILED
+from pyomo_ma.problem.status import Status
 
 MOST_GROWTH = 15
 
@@ -58,7 +58,7 @@ def measure(elements_per_stage: int, iterations: int) -> dict[str, float]:
     times = [sum(one_run() for _ in range(13)) for _ in range(iterations)]  # 12 probes, and the step
     history = campaign.history
     assert list(history["kind"][1:]) == (["probe"] * 12 + ["operate"]) * iterations
-    assert FAILED not in set(history["status"])
+    assert Status.SOLVE_FAILED not in set(history["status"])
     return {
         "variables": variables,
         "set-up, s": set_up,

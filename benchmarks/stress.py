@@ -24,8 +24,8 @@ from pathlib import Path
 import pyomo.environ as pyo
 
 import pyomo_ma as ma
-from pyomo_ma.campaign import store
-from pyomo_ma.campaign.history import history_table
+from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.history import history_table
 
 FAULTS_PER_STORE = 25  # a store is read whole after each fault, so it is kept short
 LONGEST_DELAY = 0.06  # s: an ask and a tell or more, with their flushes

@@ -18,7 +18,7 @@ from pyomo_ma.models.williams_otto import three_reactions, two_reactions
 from pyomo_ma.models.williams_otto_reactor import F_A, reactor
 from pyomo_ma.plants.simulated import ModelPlant
 from pyomo_ma.problem.evaluator import Evaluator
-from pyomo_ma.problem.optimum import find_optimum, optimize_model
+from pyomo_ma.problem.solve.optimum import anchored_at_optimum, optimize_model
 
 BOUNDS = {"F_B": (3.0, 7.0), "T_r": (70.0, 100.0)}
 START = {"F_B": 5.5, "T_r": 78.0}
@@ -66,15 +66,12 @@ def _true_problem() -> Evaluator:
     plant = build_plant()
     moving = [("F_A", *FEEDS), ("activity", FINAL_ACTIVITY, 1.0)]
     pyo.TransformationFactory("ma.directional").apply_to(plant, inputs=list(BOUNDS), disturbances=moving)
-    problem = Evaluator(plant)
-    find_optimum(problem)
-    return problem
+    return anchored_at_optimum(Evaluator.of(plant))
 
 
 def optimal_profit(conditions: Mapping[str, float]) -> float:
-    problem = _true_problem()
-    with problem.under(conditions):
-        optimum = optimize_model(problem, problem.at(problem.anchor.inputs))
+    problem = _true_problem().with_conditions(conditions)
+    optimum = optimize_model(problem, problem.at(problem.anchor.inputs))
     return -float(optimum.values(optimum.outputs)[0])
 
 

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from pyomo_ma import plots
     from pyomo_ma.campaign.campaign import Campaign
     from pyomo_ma.campaign.check import check
-    from pyomo_ma.campaign.ledger import Trial
     from pyomo_ma.campaign.step_size import step_sizes
+    from pyomo_ma.campaign.trial import Trial
     from pyomo_ma.cases.case import Case
     from pyomo_ma.errors import SolveError, StoreError, TrialFailed
     from pyomo_ma.mpc import BroydenUpdates, EconomicMPC
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "check": "campaign.check",
-    "Trial": "campaign.ledger",
+    "Trial": "campaign.trial",
     "Campaign": "campaign.campaign",
     "SolveError": "errors",
     "StoreError": "errors",

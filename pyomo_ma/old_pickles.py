@@ -13,6 +13,7 @@ from typing import Any
 
 # Each module that is gone, and the module that has its classes today. Both lie in `pyomo_ma`.
 MOVED = {
+    "campaign.ledger": "campaign.trial",
     "schemes.dual": "schemes.modifier.dual",
     "schemes.finite_difference": "schemes.gradients.finite_difference",
     "schemes.gaussian_process": "schemes.gp.scheme",

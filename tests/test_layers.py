@@ -10,7 +10,20 @@ from paths import ROOT
 
 LAYERS = [
     *("errors", "logs", "numerics", "validation", "nlp", "modeling", "problem", "transformation"),
-    *("old_pickles", "schemes", "campaign", "plants", "mpc", "cases", "studies", "plots", "reporting", "cli"),
+    *(
+        "old_pickles",
+        "estimation",
+        "schemes",
+        "advice",
+        "campaign",
+        "plants",
+        "mpc",
+        "cases",
+        "studies",
+        "plots",
+        "reporting",
+        "cli",
+    ),
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

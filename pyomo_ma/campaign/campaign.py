@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from pyomo_ma.campaign import advice, notebook, results, summary
-from pyomo_ma.campaign.arguments import read_disturbances, read_time
-from pyomo_ma.campaign.history import history_table, record_table
-from pyomo_ma.campaign.ledger import Trial
+from pyomo_ma.advice.advisor import Advisor
+from pyomo_ma.advice.benefit import benefit
+from pyomo_ma.advice.predict import predict
+from pyomo_ma.campaign import asking, notebook, results
+from pyomo_ma.campaign.arguments import read_disturbances
 from pyomo_ma.campaign.loop import Loop
-from pyomo_ma.campaign.opening import Arguments, memory_of
-from pyomo_ma.campaign.store import back_up
+from pyomo_ma.campaign.opening import Arguments, checkpoint_for_store
+from pyomo_ma.campaign.storage.history import history_table, record_table
+from pyomo_ma.campaign.storage.store import back_up
+from pyomo_ma.campaign.times import read_time
+from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.errors import StoreError, TrialFailed
 from pyomo_ma.schemes.base import Scheme
 from pyomo_ma.validation import read_values, require_count
@@ -33,6 +37,7 @@ class Campaign:
     """Takes a plant to its optimum, one run at a time, and keeps it there.
 
     Threads may share a campaign: its calls take turns. After an interrupt it goes on, and agrees with its store.
+    Reading its history, its best run or any advice changes neither the store nor any later answer.
 
     Args:
         model: A model that `ma.directional` has been applied to.
@@ -57,28 +62,22 @@ class Campaign:
     ) -> None:
         self._loop = Loop(Arguments(model, scheme, start, noise, seed, store))
 
-    @contextmanager
-    def _changing(self) -> Iterator[Loop]:
-        loop = self._loop
-        with loop.turn():
-            loop.require_open()
-            yield loop
-            if loop.store:
-                loop.best()
-
     def ask(self, *, disturbances: Values | None = None, time: float | datetime | None = None) -> Trial:
         """The next set points.
 
-        Until they are told or marked failed, asking again returns the same trial. It is replaced if new bounds
-        exclude it, or new disturbances make it stale.
+        Until they are told or marked failed, asking again returns the same trial, which takes on the new `time`. It is
+        replaced if new bounds exclude it, or if new disturbances or a very long wait call for other set points.
 
         Args:
-            disturbances: Their values now, by name. By default those on the model.
+            disturbances: Their values now, by name. One that is left out keeps its latest value: the one that was last
+                given, unless you have set it on the model since.
             time: A number in any unit, or a datetime. By default runs are one step apart.
         """
-        with self._changing() as loop:
-            trial = _ask(loop, disturbances, time)
-            loop.publish()
+        loop = self._loop
+        with loop.changing():
+            given = read_disturbances(disturbances, loop.problem.disturbances)
+            trial = asking.ask(loop, given, read_time(time, loop.ledger.time_kind))
+            loop.publisher.publish(loop.problem, loop.scheme, loop.ledger)
         return trial
 
     def tell(
@@ -100,39 +99,43 @@ class Campaign:
             disturbances, time: Those of the run. By default those of the ask.
             noise: This run's own standard deviations. By default the campaign's.
         """
-        with self._changing() as loop:
-            loop.follow_model()
-            number = results.number_of(loop.ledger, trial)
-            told = results.telling(
-                loop.problem, loop.ledger, number, outputs, inputs, disturbances, time, noise
+        with results.recording_results(self._loop) as (context, events):
+            ledger = self._loop.ledger
+            number = results.number_of(ledger, trial)
+            events.append(
+                results.telling(context, ledger, number, outputs, inputs, disturbances, time, noise)
             )
-            loop.record_results([told])
 
     def amend(self, trial: Trial | int, outputs: Measured, *, noise: Values | float | None = None) -> None:
-        """Fill in values that were told as None, any number of runs later. `noise` is that of these values."""
-        with self._changing() as loop:
-            loop.follow_model()
-            number = results.number_of(loop.ledger, trial)
-            earlier = loop.conditions.earlier
-            loop.record_results(
-                [results.amending(loop.problem, loop.ledger, number, outputs, noise, earlier)]
-            )
+        """Fill in values that were told as None, any number of runs later.
+
+        Args:
+            trial: The trial, or its id.
+            outputs: The late values, by name.
+            noise: Their standard deviations. By default the campaign's.
+        """
+        with results.recording_results(self._loop) as (context, events):
+            ledger, earlier = self._loop.ledger, self._loop.tracker.earlier
+            number = results.number_of(ledger, trial)
+            events.append(results.amending(context.problem, ledger, number, outputs, noise, earlier))
 
     def fail(self, trial: Trial | int, reason: str = "") -> None:
         """Mark a trial as one that the plant could not run. The scheme backs away from it.
 
         For a run that only lost its samples, tell None.
         """
-        with self._changing() as loop:
-            loop.record([results.failing(loop.ledger, results.number_of(loop.ledger, trial), reason)])
+        with results.recording_results(self._loop) as (context, events):
+            ledger = self._loop.ledger
+            events.append(results.failing(context, ledger, results.number_of(ledger, trial), reason))
 
     def withdraw(self, trial: Trial | int, reason: str = "") -> None:
         """Take back a trial's result, so that it can be told again. The record keeps both.
 
         A pending trial is dropped, since it may rest on the wrong result. It can still be told if it was run.
         """
-        with self._changing() as loop:
-            loop.record([results.withdrawing(loop.ledger, results.number_of(loop.ledger, trial), reason)])
+        with results.recording_results(self._loop) as (_, events):
+            ledger = self._loop.ledger
+            events.append(results.withdrawing(ledger, results.number_of(ledger, trial), reason))
 
     def add_runs(self, table: pd.DataFrame) -> int:
         """Add past plant runs, all or none, and return how many were new.
@@ -142,10 +145,8 @@ class Campaign:
                 that was not measured. A column `time` or an index of dates gives the runs' times, and columns
                 `noise[output]` their own noise. A row that matches a recorded run to five digits is skipped.
         """
-        with self._changing() as loop:
-            loop.follow_model()
-            events = results.importing(loop.problem, loop.ledger, table)
-            loop.record_results(events)
+        with results.recording_results(self._loop) as (context, events):
+            events += results.importing(context.problem, self._loop.ledger, table)
         return sum(event["type"] == "told" for event in events)
 
     def run(self, plant: Callable[[dict[str, float]], Measured], runs: int) -> pd.DataFrame:
@@ -155,14 +156,15 @@ class Campaign:
             plant: From `{input name: value}` to `{output name: value}`. It raises `TrialFailed` to mark a run failed.
         """
         require_count("runs", runs, 0)
+        loop = self._loop
         try:
             for k in range(runs):
-                with self._changing() as loop:
-                    trial = _ask(loop, None, None, thorough=k == 0)
+                with loop.changing():
+                    trial = asking.ask(loop, {}, None, thorough=k == 0)
                 self._run_trial(plant, trial)
         finally:
-            with self._loop.turn():
-                self._loop.publish()
+            with loop.locked():
+                loop.publisher.publish(loop.problem, loop.scheme, loop.ledger)
         return self.history
 
     def _run_trial(self, plant: Callable[[dict[str, float]], Measured], trial: Trial) -> None:
@@ -181,7 +183,7 @@ class Campaign:
     @property
     def pending(self) -> Trial | None:
         """The trial that has been asked and not yet told."""
-        with self._loop.turn():
+        with self._loop.locked():
             return self._loop.ledger.pending
 
     @property
@@ -206,14 +208,13 @@ class Campaign:
           near 0 at the plant's optimum.
         - `min_eigenvalue`, `max_eigenvalue`: of the corrected model's reduced Hessian at the centre.
         """
-        with self._loop.turn():
-            self._loop.best()
-            return history_table(self._loop.ledger).frame()
+        with self._loop.locked():
+            return history_table(self._loop.with_best()).frame()
 
     @property
     def record(self) -> pd.DataFrame:
         """Every ask, tell, amendment, failure and withdrawal, with the time at which it was recorded."""
-        with self._loop.turn():
+        with self._loop.locked():
             return record_table(self._loop.ledger).frame()
 
     @property
@@ -223,10 +224,11 @@ class Campaign:
         It holds for now: at today's prices, bounds and disturbances, and for the plant as it has become. Runs that
         the scheme has set aside do not count.
         """
-        with self._loop.turn():
-            if (run := self._loop.best()) is None:
+        with self._loop.locked():
+            advisor = advisor_of(self._loop)
+            if (run := advisor.best) is None:
                 return None
-            inside = self._loop.problem.region.project(run.inputs)
+            inside = advisor.context.problem.region.project(run.inputs)
             return self._loop.ledger.named((run.inputs if inside is None else inside).tolist())
 
     def predict(self, inputs: Values, disturbances: Values | None = None) -> pd.DataFrame:
@@ -241,10 +243,9 @@ class Campaign:
             row is the quantity that it limits.
         """
         loop = self._loop
-        with loop.turn():
+        with loop.locked():
             point = read_values("inputs", inputs, loop.problem.inputs)
-            known = loop.knowledge(loop.today(given_disturbances(loop, disturbances)), every_output=True)
-            return advice.predict(loop.problem, known, point)
+            return predict(advisor_of(loop, disturbances).estimate_of_outputs, point)
 
     def recommend(self, disturbances: Values | None = None) -> dict[str, float] | None:
         """The set points to hold now. It explores nothing and records nothing.
@@ -255,9 +256,9 @@ class Campaign:
         Args:
             disturbances: By default the latest.
         """
-        with self._loop.turn():
-            found = summary.recommendation(self._loop, given_disturbances(self._loop, disturbances))
-        return None if found is None else found["inputs"]
+        with self._loop.locked():
+            found = advisor_of(self._loop, disturbances).recommendation
+        return None if found is None else dict(found["inputs"])
 
     def benefit(self, baseline: Values | None = None) -> pd.DataFrame:
         """The gain against holding `baseline`, under each run's own disturbances and at today's prices.
@@ -270,10 +271,11 @@ class Campaign:
             positive whatever the objective's sense. `total` and `total_std` are the sum up to it.
         """
         loop = self._loop
-        with loop.turn():
-            return summary.gains(
-                loop, None if baseline is None else read_values("baseline", baseline, loop.problem.inputs)
-            )
+        with loop.locked():
+            advisor = advisor_of(loop)
+            if baseline is None:
+                return benefit(advisor.estimate, advisor.first_set_points)
+            return benefit(advisor.estimate, read_values("baseline", baseline, loop.problem.inputs))
 
     def backup(self, path: str | os.PathLike[str]) -> None:
         """Write the campaign as it is now to a store of its own, or bring an earlier backup up to date.
@@ -281,25 +283,26 @@ class Campaign:
         Use this in place of copying an open store, which can catch a write half done and drops the writer's lock.
         """
         loop = self._loop
-        with loop.turn():
+        with loop.locked():
             target = Path(path).expanduser()
-            if loop.store and target.exists() and target.samefile(loop.store.path):
+            store = loop.journal.store
+            if store and target.exists() and target.samefile(store.path):
                 raise StoreError(f"{path} is this campaign's own store. Give the backup another name.")
-            loop.best()
-            back_up(loop.ledger, memory_of(loop.problem), target)
+            back_up(loop.with_best(), checkpoint_for_store(loop.problem), target)
 
     def close(self) -> None:
         """Release the store for another writer. The history stays readable."""
         loop = self._loop
+        journal = loop.journal
         try:
-            if loop.store and not loop.is_closed:
-                with suppress(StoreError), loop.turn():
-                    summary.conclude(loop)  # so that a report needs no model
+            if journal.store and not journal.is_closed:
+                with suppress(StoreError), loop.locked():
+                    loop.conclude()
         finally:
             loop.close()
 
     def __repr__(self) -> str:
-        with self._loop.turn():
+        with self._loop.locked():
             return f"<Campaign: {notebook.headline(self._loop.ledger)}>"
 
     def _repr_html_(self) -> str:
@@ -318,19 +321,9 @@ class Campaign:
             self._loop.close()
 
 
-def _ask(loop: Loop, disturbances: Any, time: Any, thorough: bool = True) -> Trial:
-    given = None
-    if disturbances is not None:
-        on_model = loop.problem.conditions_on_model
-        given = read_disturbances(disturbances, {name: on_model[name] for name in loop.problem.disturbances})
-    return loop.ask(given, read_time(time, loop.ledger.time_kind), thorough)
-
-
-def given_disturbances(loop: Loop, disturbances: Any) -> dict[str, float]:
-    """Checked, and with the latest values for those that are not named."""
-    latest = loop.conditions.latest()
-    values = read_disturbances(disturbances, {name: latest[name] for name in loop.problem.disturbances})
-    return {} if disturbances is None else values
+def advisor_of(loop: Loop, disturbances: Any = None) -> Advisor:
+    """Return the advice for now, under a user's disturbances and the latest values of those that are left out."""
+    return loop.tracker.advisor(read_disturbances(disturbances, loop.problem.disturbances))
 
 
 def campaign_on(loop: Loop) -> Campaign:

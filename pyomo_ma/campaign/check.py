@@ -19,9 +19,9 @@ from pyomo_ma.modeling.reach_warnings import reach_warnings
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem import directions
 from pyomo_ma.problem.evaluator import Evaluator
-from pyomo_ma.problem.optimality import Conditions, conditions, reduced_eigenvalues
-from pyomo_ma.problem.optimum import find_optimum, require_derivatives
+from pyomo_ma.problem.optimality import KKTReport, kkt_report, reduced_eigenvalues
 from pyomo_ma.problem.point import Point
+from pyomo_ma.problem.solve.optimum import anchored_at_optimum, require_derivatives
 from pyomo_ma.validation import listing
 
 FLAT = 1e-7  # curvature, relative to the cost's change over a range of the inputs
@@ -69,7 +69,7 @@ def check(model: Any) -> Report:
 
     The report is about the uncorrected model at today's parameters, also in the middle of a campaign.
     """
-    problem = Evaluator(model)
+    problem = Evaluator.of(model)
     structure = problem.declaration.structure
     report = Report(
         degrees_of_freedom=len(problem.inputs) - int(problem.region.is_equality.sum()),
@@ -93,10 +93,11 @@ def check(model: Any) -> Report:
 
 
 def _at_optimum(problem: Evaluator, report: Report) -> list[str]:
-    point = find_optimum(problem)
+    problem = anchored_at_optimum(problem)
+    point = problem.anchor
     require_derivatives(problem, point)
     none = problem.no_modifiers(point.inputs)
-    found, values = conditions(problem, point, none), point.values(point.outputs)
+    found, values = kkt_report(problem, point, none), point.values(point.outputs)
     report.optimum = dict(zip(problem.inputs, point.inputs.tolist()))
     report.objective, report.active = problem.sense * float(values[0]), found.active
     report.eigenvalues = reduced_eigenvalues(problem, point, none, found).tolist()
@@ -123,11 +124,11 @@ def _at_optimum(problem: Evaluator, report: Report) -> list[str]:
 
 
 def _doubts(
-    problem: Evaluator, point: Point, found: Conditions, eigenvalues: Sequence[float]
+    problem: Evaluator, point: Point, found: KKTReport, eigenvalues: Sequence[float]
 ) -> Iterator[str]:
     """Degeneracy, and signs that the model is inadequate (Ahmad et al., 2018)."""
     region = problem.region
-    flat = FLAT * problem.sizes[0] * np.min(region.unit / region.span) ** 2
+    flat = FLAT * problem.function_scales[0] * np.min(region.unit / region.span) ** 2
     remedy = "first-order modifiers cannot settle: use the scheme auto, may-convex or ema-pf-ps."
     if found.degenerate:
         yield (
@@ -162,7 +163,7 @@ def _in_ranges(problem: Evaluator, scaled: Array) -> Array:
     return scaled * (problem.region.unit / problem.region.span)[:, None]
 
 
-def _concave_nearby(problem: Evaluator, optimum: Point, found: Conditions) -> float | None:
+def _concave_nearby(problem: Evaluator, optimum: Point, found: KKTReport) -> float | None:
     """Adequacy is decided at the plant's optimum, which is unknown. So look around the model's."""
     region, moves = problem.region, found.tangent.T[:6]
     for distance in NEARBY:
@@ -171,7 +172,7 @@ def _concave_nearby(problem: Evaluator, optimum: Point, found: Conditions) -> fl
             with suppress(SolveError):
                 point = optimum if inputs is None else problem.at(inputs)
                 none = problem.no_modifiers(point.inputs)
-                there = conditions(problem, point, none, nearness=distance)
+                there = kkt_report(problem, point, none, nearness=distance)
                 if (reduced_eigenvalues(problem, point, none, there) < 0).any():
                     return distance
     return None
@@ -179,8 +180,8 @@ def _concave_nearby(problem: Evaluator, optimum: Point, found: Conditions) -> fl
 
 def _spectrum(problem: Evaluator, optimum: Point, report: Report) -> pd.DataFrame:
     with captured(directions.logger.name) as messages:
-        spectrum = directions.spectrum_at_optimum(problem, optimum)
-    report.warnings += [message for message in messages if "degenerate" not in message]  # said already
+        spectrum = directions.spectrum_at_optimum(problem, optimum, warns_of_degeneracy=False)
+    report.warnings += messages
     return spectrum.table()
 
 

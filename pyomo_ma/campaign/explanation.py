@@ -8,6 +8,8 @@ from dataclasses import asdict, dataclass, field
 from html import escape
 from typing import Any
 
+from pyomo_ma.problem.status import Status
+
 INTERVAL = 1.645  # standard deviations on either side of a 90 % interval
 WITHIN_NOISE = 2.0  # standard deviations
 FINEST = 2000  # parts of its range that a set point is shown to
@@ -21,6 +23,29 @@ PURPOSES = {
     "check": "The run makes no progress on purpose",
     "hold": "Nothing more is to be had: the set points can be held. Keep telling results, so that a change is seen.",
 }
+# The purpose of any other trial follows from its move and its gain.
+PURPOSE_OF_STATUS = {
+    Status.START: "start",
+    Status.START_FAILED: "check",
+    Status.STEP_FAILED: "check",
+    Status.CHECKING: "check",
+    Status.WAITING: "check",
+    Status.SOLVE_FAILED: "check",
+    Status.EXPLORING: "learn",
+    Status.INFEASIBLE: "recover",
+    Status.FORCED: "recover",
+    Status.CONVERGED: "hold",
+}
+
+
+def status_of(asked: Mapping[str, Any]) -> Status | None:
+    """Return the status of an asked event, if it has one. Version 0.1.0 stored only the text for the history."""
+    if "status" in asked:
+        return asked["status"] and Status[asked["status"]]
+    note = asked["notes"].get("status")
+    if note == "the start failed: trying nearby":  # as the first release worded it
+        return Status.START_FAILED
+    return Status.WAITING if "repeats" in asked else Status.of_note(note)
 
 
 def rounded(value: float, resolution: float) -> str:
@@ -97,9 +122,8 @@ def explain(
     purpose = _purpose(asked, spans, gain, bool(broken))
     lines = _move_lines(moves, spans)
     lines += [f"In trial {grounds['after']}, {text}" for text in broken[:MOST_LIMITS]]
-    status = str(notes.get("status", ""))
-    lines.append(f"{PURPOSES[purpose]} ({status})." if purpose == "check" else PURPOSES[purpose])
-    if status.startswith("forced"):
+    lines.append(f"{PURPOSES[purpose]} ({notes['status']})." if purpose == "check" else PURPOSES[purpose])
+    if status_of(asked) == Status.FORCED:
         lines.append("A disturbance has forced it beyond the trust region.")
     objective = header["objective"]
     if gain is not None and purpose != "hold":
@@ -118,21 +142,16 @@ def _number(value: Any, factor: float = 1.0) -> float | None:
 
 
 def _purpose(asked: Mapping[str, Any], spans: Sequence[float], gain: float | None, was_broken: bool) -> str:
-    status, grounds = str(asked["notes"].get("status", "")), asked.get("grounds", {})
-    if status == "start":
-        return "start"
-    if status.startswith(
-        ("surprising", "waiting", "solve failed", "the last step failed", "the start failed")
-    ):
-        return "check"
-    if asked["kind"] == "probe" or "exploring" in status:
+    """Return the key in `PURPOSES` for an asked event. `was_broken` says that the run before it exceeded a limit."""
+    status, grounds = status_of(asked), asked.get("grounds", {})
+    if status in PURPOSE_OF_STATUS:
+        return PURPOSE_OF_STATUS[status]
+    if asked["kind"] == "probe":
         return "learn"
-    if status.startswith(("infeasible", "forced")):
-        return "recover"
     is_still = "from" in grounds and all(
         abs(end - start) < span / FINEST for start, end, span in zip(grounds["from"], asked["inputs"], spans)
     )
-    if status.startswith("converged") or (is_still and gain is not None) or grounds.get("is_settled"):
+    if (is_still and gain is not None) or grounds.get("is_settled"):
         return "hold"
     return "recover" if gain is not None and gain < 0 and (was_broken or grounds.get("limits")) else "earn"
 

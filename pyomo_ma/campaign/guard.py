@@ -11,9 +11,9 @@ import numpy as np
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.grid import on_grid
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.step import FAILED
+from pyomo_ma.problem.solve.grid import on_grid
+from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import Proposal, Run, operating_run
 
 logger = logging.getLogger(__name__)
@@ -26,7 +26,9 @@ def hold(problem: Problem, center: Run | None, cause: object) -> Proposal:
         if (admissible := problem.region.project(candidate)) is not None:
             gridded = on_grid(problem, admissible)
             return Proposal(
-                admissible if gridded is None else gridded, center=center, notes={"status": FAILED}
+                admissible if gridded is None else gridded,
+                center=center,
+                notes={"status": Status.SOLVE_FAILED},
             )
     raise SolveError(
         "No set points meet the bounds and the constraints on the inputs. Check them for conflicts."

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_ma.campaign.ledger import Event
+from pyomo_ma.campaign.storage.ledger import Event
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
@@ -42,7 +42,7 @@ class Measurement:
 
 
 def circumstances(disturbances: dict[str, float], time: float | str | None) -> Event:
-    """Their part of an event."""
+    """Return the fields that record these disturbances and this time in an event."""
     return ({"disturbances": disturbances} if disturbances else {}) | ({} if time is None else {"at": time})
 
 
@@ -54,8 +54,7 @@ def told(problem: Problem, trial: int, measurement: Measurement) -> Event:
     by_parameters = np.full((len(problem.modified), len(problem.parameters)), np.nan)
     limit_noise = None
     try:
-        with problem.under(measurement.disturbances):
-            point = problem.at(measurement.inputs)
+        point = problem.with_conditions(measurement.disturbances).at(measurement.inputs)
         predicted = point.outputs
         model_values = point.values(predicted)
         values = measured_values(problem, point, outputs)

@@ -8,8 +8,8 @@ from html import escape
 import pandas as pd
 
 from pyomo_ma.campaign.explanation import with_units
-from pyomo_ma.campaign.ledger import Ledger
-from pyomo_ma.campaign.table import column
+from pyomo_ma.campaign.storage.ledger import Ledger
+from pyomo_ma.campaign.storage.table import column
 
 LAST_RUNS = 5
 

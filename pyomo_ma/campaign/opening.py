@@ -9,14 +9,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pyomo_ma.campaign import identity
 from pyomo_ma.campaign.arguments import read_noise
-from pyomo_ma.campaign.ledger import Ledger
-from pyomo_ma.campaign.store import Memory, Store
+from pyomo_ma.campaign.storage import identity
+from pyomo_ma.campaign.storage.ledger import Ledger
+from pyomo_ma.campaign.storage.store import Checkpoint, Store
 from pyomo_ma.modeling.block import block_of
-from pyomo_ma.problem.problem import Problem, Resumed, read_start
+from pyomo_ma.problem.checkpoint import checkpoint_of
+from pyomo_ma.problem.implied import with_implied_parameters
+from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.start import new_problem, read_start, resumed_problem
 from pyomo_ma.schemes.auto.scheme import Auto
-from pyomo_ma.schemes.base import Scheme
+from pyomo_ma.schemes.base import Scheme, optional_method
 from pyomo_ma.schemes.registry import describe, rebuild
 from pyomo_ma.validation import require_count
 
@@ -60,27 +63,31 @@ def open_campaign(given: Arguments) -> Opened:
         if store and store.content:
             opened = _resume(given, settings, store, *store.content)
         else:
-            problem = Problem(given.model, given.start)
-            scheme = _checked(given.scheme or Auto(), problem)
+            scheme = given.scheme or Auto()
+            problem = _prepared_for(scheme, new_problem(given.model, given.start))
             header = _header(problem, scheme, settings) | dict(given.header)
             if store is None and given.store is not None:
                 store = Store(given.store)
                 undo.callback(store.close)
             if store:
-                store.begin(header, memory_of(problem))
+                store.begin(header, checkpoint_for_store(problem))
             opened = Opened(problem, scheme, Ledger(header), store)
         undo.pop_all()
     return opened
 
 
-def memory_of(problem: Problem) -> Memory:
-    return Memory(problem.memory(), problem.conditions)
+def checkpoint_for_store(problem: Problem) -> Checkpoint:
+    """Return what a store has to keep of a problem, for a later process to go on exactly as this one would."""
+    return Checkpoint(checkpoint_of(problem), problem.conditions)
 
 
-def _checked(scheme: Scheme, problem: Problem) -> Scheme:
-    if hasattr(scheme, "check"):
-        scheme.check(problem)
-    return scheme
+def _prepared_for(scheme: Scheme, problem: Problem) -> Problem:
+    """Return the problem as the scheme needs it, or raise the scheme's ValueError if it cannot work on it."""
+    if isinstance(scheme, Auto):
+        problem = with_implied_parameters(problem)
+    if check := optional_method(scheme, "check", arguments=1):
+        check(problem)
+    return problem
 
 
 def _header(problem: Problem, scheme: Scheme, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,16 +106,14 @@ def _header(problem: Problem, scheme: Scheme, settings: Mapping[str, Any]) -> di
 
 
 def _resume(
-    given: Arguments, settings: Mapping[str, Any], store: Store, ledger: Ledger, memory: Memory
+    given: Arguments, settings: Mapping[str, Any], store: Store, ledger: Ledger, checkpoint: Checkpoint
 ) -> Opened:
     header = ledger.header
     identity.require_same_problem(store.path, header, block_of(given.model))
-    resumed = Resumed(
-        header["start"], header["start_given"], memory.data, memory.conditions, header["limits"]
-    )
-    problem = Problem(given.model, resumed=resumed)
+    problem = resumed_problem(given.model, header, checkpoint.data, checkpoint.conditions)
     start = None if given.start is None else read_start(problem, given.start).tolist()
     identity.require_same_arguments(store.path, header, {**settings, "start": start})
-    scheme = _checked(given.scheme or rebuild(header["scheme"]), problem)
+    scheme = given.scheme or rebuild(header["scheme"])
+    problem = _prepared_for(scheme, problem)
     identity.require_same_equations(store.path, header, problem)
     return Opened(problem, scheme, ledger, store)

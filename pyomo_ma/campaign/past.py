@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from pyomo_ma.campaign.arguments import read_outputs, read_run_noise, read_time, time_in_numbers
-from pyomo_ma.campaign.ledger import Ledger
+from pyomo_ma.campaign.arguments import read_outputs, read_run_noise
 from pyomo_ma.campaign.measurement import Measurement
-from pyomo_ma.campaign.table import column, own_name
+from pyomo_ma.campaign.storage.ledger import Ledger
+from pyomo_ma.campaign.storage.table import column, own_name
+from pyomo_ma.campaign.times import read_time, time_in_numbers
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.validation import listing, read_values

@@ -1,9 +1,10 @@
-"""Turn what a user tells of a trial into events. Nothing here changes the ledger."""
+"""Turn what a user tells of a trial into events. Only `recording_results` changes the ledger."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -11,13 +12,44 @@ from typing import Any
 import numpy as np
 
 from pyomo_ma.campaign import past
-from pyomo_ma.campaign.arguments import read_disturbances, read_outputs, read_run_noise, read_time
-from pyomo_ma.campaign.ledger import Event, Ledger, Trial
+from pyomo_ma.campaign.arguments import read_disturbances, read_outputs, read_run_noise
+from pyomo_ma.campaign.gross_errors import mark_gross_errors
+from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import Measurement, circumstances, told
+from pyomo_ma.campaign.storage.ledger import Event, Ledger
+from pyomo_ma.campaign.times import Time, doubt_of_times, read_time
+from pyomo_ma.campaign.trial import Trial
+from pyomo_ma.errors import SolveError
+from pyomo_ma.estimation.context import Context
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.validation import by_name, listing, read_values
 
 logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def recording_results(loop: Loop) -> Iterator[tuple[Context, list[Event]]]:
+    """Yield the context of now and a list for new results. They are then checked, and recorded all or none."""
+    with loop.changing():
+        ledger, tracker = loop.ledger, loop.tracker
+        tracker.follow_model()
+        context = tracker.context({}, ledger.pending_time, ledger.current)
+        events: list[Event] = []
+        yield context, events
+        told_events = [event for event in events if "outputs" in event]
+        with suppress(SolveError, np.linalg.LinAlgError):
+            mark_gross_errors(context, ledger, told_events, tracker.earlier)
+        # The time of an ask has been looked at then.
+        new_times = {
+            event["trial"]: event.get("at")
+            for event in events
+            if event["type"] == "told" and event.get("at") != ledger.asked.get(event["trial"], {}).get("at")
+        }
+        if doubt := doubt_of_times(
+            context.runs, new_times, are_past=new_times.keys().isdisjoint(ledger.asked)
+        ):
+            logger.warning("%s", doubt)
+        loop.record(events)
 
 
 def number_of(ledger: Ledger, trial: Trial | int) -> int:
@@ -50,7 +82,7 @@ def _unfinished(ledger: Ledger, number: int) -> Event:
 
 
 def telling(
-    problem: Problem,
+    context: Context,
     ledger: Ledger,
     number: int,
     outputs: Any,
@@ -59,22 +91,42 @@ def telling(
     time: Any = None,
     noise: Any = None,
 ) -> Event:
-    planned = _unfinished(ledger, number)
+    problem, planned = context.problem, _unfinished(ledger, number)
     measured = read_outputs(f"The measurements of trial {number}", outputs, problem.outputs)
     inputs = {} if inputs is None else inputs
     applied = read_values(f"The inputs of trial {number}", inputs, problem.inputs, planned["inputs"])
     on_model = problem.conditions_on_model
     then = on_model | planned.get("disturbances", {})
-    declared = read_disturbances(disturbances, {name: then[name] for name in problem.disturbances})
+    declared = {name: then[name] for name in problem.disturbances} | read_disturbances(
+        disturbances, problem.disturbances
+    )
     measurement = Measurement(
         inputs=applied,
         outputs=measured,
         noise=read_run_noise(noise, problem.outputs, measured),
         disturbances=(then if number in ledger.withdrawn else on_model) | declared,
-        time=planned.get("at") if time is None else read_time(time, ledger.time_kind),
+        time=_planned_time(context, ledger, number) if time is None else read_time(time, ledger.time_kind),
     )
     _warn_of_kept_inputs(ledger, number, planned["inputs"], by_name(inputs, "inputs"))
     return told(problem, number, measurement)
+
+
+def _planned_time(context: Context, ledger: Ledger, number: int) -> Time:
+    """Return the time of a run that is told without one: that of its withdrawn result, or else that of its ask.
+
+    A run may have been withdrawn for its time, so it does not inherit one that is in doubt.
+    """
+    planned = [events[number].get("at") for events in (ledger.withdrawn, ledger.asked) if number in events]
+    fitting = [time for time in planned if time is not None and ledger.time_kind in (None, type(time))]
+    is_past = number not in ledger.asked
+    for time in fitting:
+        if number not in ledger.withdrawn or not doubt_of_times(context.runs, {number: time}, is_past):
+            return time
+    if fitting:
+        logger.warning(
+            "Trial %d is recorded without its doubtful time, %s. To keep it, give it.", number, fitting[0]
+        )
+    return None
 
 
 def _warn_of_kept_inputs(ledger: Ledger, number: int, planned: list[float], given: Mapping[str, Any]) -> None:
@@ -119,10 +171,10 @@ def amending(
     return told(problem, number, amended) | {"type": "amended"}
 
 
-def failing(ledger: Ledger, number: int, reason: str) -> Event:
+def failing(context: Context, ledger: Ledger, number: int, reason: str) -> Event:
     planned = _unfinished(ledger, number)
     event = {"type": "failed", "trial": number, "inputs": planned["inputs"], "reason": str(reason)}
-    return event | circumstances(planned.get("disturbances", {}), planned.get("at"))
+    return event | circumstances(planned.get("disturbances", {}), _planned_time(context, ledger, number))
 
 
 def withdrawing(ledger: Ledger, number: int, reason: str) -> Event:

@@ -4,135 +4,105 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
-from pyomo_ma.campaign.arguments import time_in_numbers
-from pyomo_ma.campaign.ledger import Ledger
 from pyomo_ma.campaign.measurement import Measurement, told
+from pyomo_ma.campaign.storage.ledger import Event, Ledger
+from pyomo_ma.campaign.times import time_in_numbers
+from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.clock import Clock
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.schemes.base import Run, operating_run
+from pyomo_ma.schemes.base import operating_run
 
-EXACT = 1e-9  # of a limit's size: the plant agrees with the model to rounding
+EXACT = 1e-9  # of a limit's scale: the plant agrees with the model to rounding
 
 
-class Runs:
-    """Follows the ledger, so that an ask does no work on runs that it has seen before."""
+class RunCache:
+    """A ledger's runs under one revision of the model, so that an ask does no work on runs that it has seen before.
 
-    def __init__(self, problem: Problem, ledger: Ledger) -> None:
-        self._problem, self._ledger = problem, ledger
-        self._revision = ""
+    Args:
+        ledger: The campaign's events, which may grow.
+        earlier: The values of the conditions in the runs that do not record them.
+    """
+
+    def __init__(self, ledger: Ledger, earlier: Mapping[str, float]) -> None:
+        self._ledger = ledger
+        self._earlier = earlier
         self._seen = 0  # events
-        # In the order of the trials:
-        self._trials: list[int] = []
         self._runs: list[Run] = []
-        self._times: list[float] = []
-        self._is_past: list[bool] = []
-        self._inexact: dict[int, Array] = {}  # by trial: the limits on which plant and model differ
 
-    def current(self, earlier: Mapping[str, float], now: float | str | None = None) -> list[Run]:
-        """The runs in the order of their trials. This also updates what the problem learns from them.
-
-        Args:
-            earlier: The values of the conditions in the runs that do not record them.
-            now: The time of the next trial.
-        """
-        problem, ledger = self._problem, self._ledger
-        first = self._seen if self._revision == problem.revision else 0
-        changed = {
-            event["trial"] for event in ledger.events[first:] if event["type"] not in ("asked", "constants")
-        }
-        defaults = {name: earlier.get(name, value) for name, value in problem.conditions_on_model.items()}
+    def runs(self, problem: Problem) -> tuple[Run, ...]:
+        """Return the finished runs in the order of their trials. `problem` must have the cache's revision."""
+        ledger = self._ledger
+        new_events = ledger.events[self._seen :]
+        changed = {event["trial"] for event in new_events if event["type"] not in ("asked", "constants")}
         for trial in sorted(changed):
-            self._put(trial, defaults)
-        self._revision, self._seen = problem.revision, len(ledger.events)
-        problem.set_clock(Clock(self._trials, self._times, self._is_past, time_in_numbers(now)))
-        self._set_noise()
-        self._trust_exact_limits()
-        return self._runs.copy()
+            # A withdrawn result leaves nothing behind but the set points.
+            event = ledger.results.get(trial) or {"trial": trial, "inputs": ledger.withdrawn[trial]["inputs"]}
+            run = run_of(problem, ledger, event, self._earlier)
+            place = bisect_left(self._runs, trial, key=attrgetter("trial"))
+            is_known = place < len(self._runs) and self._runs[place].trial == trial
+            self._runs[place : place + is_known] = [run]
+        self._seen = len(ledger.events)
+        return tuple(self._runs)
 
-    def _put(self, trial: int, defaults: dict[str, float]) -> None:
-        event = self._ledger.results.get(trial) or self._ledger.withdrawn[trial]
-        run = self._run(trial, defaults)
-        first = bisect_left(self._trials, trial)
-        place = slice(first, first + (self._trials[first : first + 1] == [trial]))
-        self._trials[place] = [trial]
-        self._runs[place] = [run]
-        self._times[place] = [time_in_numbers(event.get("at"))]
-        self._is_past[place] = [run.kind == "past"]
-        if self._problem.declaration.structure.maybe_exact:
-            self._inexact.pop(trial, None)
-            if run.usable:
-                self._inexact[trial] = (
-                    np.abs(run.values - run.model_values)[1:] > EXACT * self._problem.sizes[1:]
-                )
 
-    def _run(self, trial: int, defaults: dict[str, float]) -> Run:
-        problem, ledger = self._problem, self._ledger
-        event = ledger.results.get(trial) or {"inputs": ledger.withdrawn[trial]["inputs"]}
-        revalued = "outputs" in event and event["revision"] != problem.revision
-        if revalued:
-            event = told(problem, trial, Measurement.of(event, defaults))
+def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str, float]) -> Run:
+    """Return the run that a result's event stands for. One that was told under another revision is valued anew.
 
-        def array(key: str, size: int) -> Array:
-            return _frozen(event.get(key, [math.nan] * size))
+    `earlier` has the values of the conditions that the event does not record.
+    """
+    trial = event["trial"]
+    defaults = {name: earlier.get(name, value) for name, value in problem.conditions_on_model.items()}
+    outcome = "told" if "outputs" in event else event.get("type", "withdrawn")
+    doubted = tuple(map(problem.outputs.index, event.get("far", ())))
+    revalued = outcome == "told" and event["revision"] != problem.revision
+    if revalued:
+        event = told(problem, trial, Measurement.of(event, defaults))
 
-        outputs = array("outputs", len(problem.outputs))
-        predicted = array("model_outputs", len(problem.outputs))
-        values = array("values", len(problem.limits) + 1)
-        model_values = array("model_values", len(problem.limits) + 1)
-        by_parameters = array("by_parameters", 0)
-        needed = [predicted, model_values, by_parameters, *([values] if np.isfinite(outputs).all() else [])]
-        conditions = defaults | event.get("disturbances", {})
-        return Run(
-            trial=trial,
-            kind=ledger.kind(trial),
-            inputs=_frozen(event["inputs"]),
-            outputs=outputs,
-            values=values,
-            mismatch=_frozen(
-                outputs - predicted if problem.on_outputs else self._modified(values - model_values)
-            ),
-            model_outputs=predicted,
-            model_values=model_values,
-            by_parameters=by_parameters,
-            usable=all(np.isfinite(part).all() for part in needed),
-            conditions=_frozen([conditions[name] for name in problem.conditions]),
-            noise=array("noise", len(problem.outputs)),
-            notes=ledger.asked.get(trial, {}).get("notes", {}),
-            revalued=revalued,
-        )
+    def array(key: str, size: int) -> Array:
+        return _frozen(event.get(key, [math.nan] * size))
 
-    def _modified(self, changes: Array) -> Array:
-        """`to_modified`, with each NaN kept to its own quantity."""
-        to_modified, unknown = self._problem.to_modified, np.isnan(changes)
-        reached = np.abs(to_modified(np.diag(unknown))).sum(axis=1) > 0
-        return np.where(reached, np.nan, to_modified(np.where(unknown, 0.0, changes)))
+    outputs = array("outputs", len(problem.outputs))
+    model_outputs = array("model_outputs", len(problem.outputs))
+    values = array("values", 1 + len(problem.limits))
+    model_values = array("model_values", 1 + len(problem.limits))
+    by_parameters = array("by_parameters", 0)
+    needed = [model_outputs, model_values, by_parameters, *([values] if np.isfinite(outputs).all() else [])]
+    mismatch = outputs - model_outputs if problem.on_outputs else _to_modified(problem, values - model_values)
+    conditions = defaults | event.get("disturbances", {})
+    return Run(
+        trial=trial,
+        kind=ledger.kind(trial),
+        inputs=_frozen(event["inputs"]),
+        outputs=outputs,
+        values=values,
+        mismatch=_frozen(mismatch),
+        model_outputs=model_outputs,
+        model_values=model_values,
+        by_parameters=by_parameters,
+        usable=all(np.isfinite(part).all() for part in needed),
+        conditions=_frozen([conditions[name] for name in problem.conditions]),
+        noise=array("noise", len(problem.outputs)),
+        notes=ledger.asked.get(trial, {}).get("notes", {}),
+        revalued=revalued,
+        time=time_in_numbers(event.get("at")),
+        outcome=outcome,
+        version=ledger.versions.get(trial, ledger.version + 1),
+        corrected=outcome != "withdrawn" and trial in ledger.withdrawals,
+        doubted=doubted,
+    )
 
-    def _set_noise(self) -> None:
-        """The campaign's noise, or else what the latest run has told of its own."""
-        problem, levels = self._problem, self._ledger.header["noise"]
-        latest = operating_run(self._runs)
-        if latest is None:
-            problem.set_noise(levels, problem.anchor.outputs)
-            return
-        if levels is None and np.isfinite(latest.noise).all():
-            levels = latest.noise.tolist()
-        problem.set_noise(levels, np.where(np.isnan(latest.outputs), latest.model_outputs, latest.outputs))
 
-    def _trust_exact_limits(self) -> None:
-        """A measured inequality on the inputs alone is held exactly for as long as the plant agrees with it."""
-        problem = self._problem
-        if self._inexact:
-            candidates = {constraint.name for constraint in problem.declaration.structure.maybe_exact}
-            inexact = np.any(list(self._inexact.values()), axis=0)
-            problem.region.trust(
-                list(candidates - {limit.name for limit, i in zip(problem.limits, inexact) if i})
-            )
+def _to_modified(problem: Problem, changes: Array) -> Array:
+    """Apply `problem.to_modified`, with each NaN kept to its own quantity."""
+    unknown = np.isnan(changes)
+    is_reached = np.abs(problem.to_modified(np.diag(unknown))).sum(axis=1) > 0
+    return np.where(is_reached, np.nan, problem.to_modified(np.where(unknown, 0.0, changes)))
 
 
 def _frozen(values: object) -> Array:
@@ -141,13 +111,44 @@ def _frozen(values: object) -> Array:
     return array
 
 
+def noise_after(
+    problem: Problem, runs: Sequence[Run], levels: Sequence[float] | float | None
+) -> Array | None:
+    """Return the outputs' standard deviations after these runs, or None if they are unknown.
+
+    Args:
+        problem: The model, whose outputs stand in for the plant's before the first run.
+        runs: The finished runs.
+        levels: The campaign's noise: standard deviations, or one fraction of the latest values. Without it, the noise
+            is what the latest operating run was told with.
+    """
+    latest = operating_run(runs)
+    if levels is None:
+        return latest.noise if latest and np.isfinite(latest.noise).all() else None
+    if not isinstance(levels, float):
+        return np.array(levels)
+    if latest is None:
+        return levels * np.abs(problem.anchor.outputs)
+    return levels * np.abs(np.where(np.isnan(latest.outputs), latest.model_outputs, latest.outputs))
+
+
+def exact_limits(problem: Problem, runs: Sequence[Run]) -> set[str]:
+    """Return the measured inequalities on the inputs alone on which the plant has always agreed with the model."""
+    candidates = {constraint.name for constraint in problem.declaration.structure.maybe_exact}
+    differences = [run.values - run.model_values for run in runs if run.usable] if candidates else []
+    if not differences:
+        return set()
+    is_inexact = np.fmax.reduce(np.abs(differences))[1:] > EXACT * problem.function_scales[1:]
+    return candidates - {limit.name for limit, differs in zip(problem.limits, is_inexact) if differs}
+
+
 def lacks_values(run: Run) -> bool:
-    """Whether the cost or a limit is unknown because an output was not measured."""
+    """Return whether the cost or a limit is unknown because an output was not measured."""
     return run.usable and bool(np.isnan(run.values).any())
 
 
-def complete_runs(runs: list[Run]) -> list[Run]:
-    """The runs for a scheme that needs every value. An output that nothing depends on is taken from the model."""
+def complete_runs(runs: Sequence[Run]) -> list[Run]:
+    """Return the runs for a scheme that needs every value. An output that nothing depends on is the model's."""
     complete = []
     for run in runs:
         if not (run.usable and math.isnan(run.outputs.sum())):

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_ma.campaign.arguments import read_noise
+from pyomo_ma.campaign.runs import noise_after
 from pyomo_ma.modeling.block import block_of
 from pyomo_ma.numerics.gradients import difference_errors
-from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.active_set import free_moves, probing_basis
+from pyomo_ma.problem.start import new_problem
 from pyomo_ma.schemes.gradients.errors import LARGEST_STEP, lagrangian_errors
 
 COLUMNS = ["step", "noise", "curvature", "noise_error", "truncation_error"]
@@ -33,12 +36,12 @@ def step_sizes(
     levels = read_noise(list(block_of(model).corrected), noise)
     if not np.any(levels or 0.0):
         raise ValueError("The step follows from the noise. Give noise={output name: standard deviation}.")
-    problem = Problem(model, start)
+    problem = new_problem(model, start)
     point, region = problem.anchor, problem.region
-    problem.set_noise(levels, point.outputs)
+    problem = replace(problem, noise=noise_after(problem, [], levels))
     errors = lagrangian_errors(problem, point, problem.no_modifiers(point.inputs), LARGEST_STEP)
     rows = []
-    for direction in problem.basis(problem.null_space(point.inputs)).T * region.unit / region.span:
+    for direction in probing_basis(problem, free_moves(problem, point.inputs)).T * region.unit / region.span:
         way = direction / np.linalg.norm(direction)
         step, curvature = errors.step(way), errors.curvature(way)
         rows.append(

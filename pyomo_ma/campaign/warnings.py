@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pyomo_ma.campaign.ledger import Ledger
+from pyomo_ma.campaign.explanation import status_of
+from pyomo_ma.campaign.storage.ledger import Ledger
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.schemes.base import Run, Scheme
+from pyomo_ma.problem.status import Status
+from pyomo_ma.schemes.base import Run, Scheme, optional_method
 from pyomo_ma.validation import listing
 
 TOUCHING = 0.02  # in ranges: any mismatch worth correcting is larger than this
@@ -20,8 +22,13 @@ def findings(
     scheme: Scheme, problem: Problem, runs: Sequence[Run], ledger: Ledger
 ) -> Iterator[tuple[str, str]]:
     """(topic, message), looked for after each "operate" trial is asked. A campaign logs each topic once."""
-    notes = ledger.events[-1]["notes"]
-    if notes.get("status") == "start" and not problem.start_given and (touched := _limits_at_start(problem)):
+    asked = ledger.events[-1]
+    notes = asked["notes"]
+    if (
+        status_of(asked) == Status.START
+        and not problem.start_given
+        and (touched := _limits_at_start(problem))
+    ):
         yield (
             "start",
             f"The first trial is the model's optimum, which lies on {listing(touched)}. The model is not corrected "
@@ -39,8 +46,8 @@ def findings(
             f"{name} is applied to one side of what is asked, run after run. Steps are planned for the value asked, "
             "so a limit may be exceeded. Correct the offset in the plant.",
         )
-    if hasattr(scheme, "review"):
-        yield from scheme.review(problem, runs, notes)
+    if review := optional_method(scheme, "review", arguments=3):
+        yield from review(problem, runs, notes)
 
 
 def _limits_at_start(problem: Problem) -> list[str]:
@@ -48,7 +55,7 @@ def _limits_at_start(problem: Problem) -> list[str]:
     values = point.values(point.outputs)[1:]
     return [
         str(limit)
-        for limit, value, size in zip(problem.limits, values, problem.sizes[1:])
+        for limit, value, size in zip(problem.limits, values, problem.function_scales[1:])
         if value > -TOUCHING * size
     ]
 

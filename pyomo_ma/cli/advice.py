@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from pyomo_ma.campaign import summary
-from pyomo_ma.campaign.campaign import given_disturbances, loop_of
+from pyomo_ma.campaign.campaign import advisor_of, loop_of
 from pyomo_ma.campaign.explanation import FINEST, estimate, held_back_by, rounded, with_units
 from pyomo_ma.cli import stored
 from pyomo_ma.cli.common import add_values, named_number, once_each
@@ -46,7 +45,7 @@ def recommend(args: argparse.Namespace) -> int:
     found = stored.find(args, create=False)
     with found.open() as campaign:
         loop = loop_of(campaign)
-        advice = summary.recommendation(loop, given_disturbances(loop, once_each(args.disturbance)))
+        advice = advisor_of(loop, once_each(args.disturbance)).recommendation
         gains = campaign.benefit()
     units, objective = loop.ledger.units, loop.ledger.header["objective"]
     if advice is None:

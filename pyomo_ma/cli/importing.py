@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from pyomo.environ import units as pyomo_units
 
-from pyomo_ma.campaign.store import uri_of
+from pyomo_ma.campaign.storage.store import uri_of
 from pyomo_ma.cli import stored
 from pyomo_ma.cli.common import REPEATED, named_number, once_each, pair
 from pyomo_ma.cli.output import picture_file, show, spelled
@@ -37,6 +37,7 @@ from pyomo_ma.plants.files.trend import trend_of
 from pyomo_ma.plants.files.units import AS_IN_MODEL, convert
 from pyomo_ma.plots.trend import stretches_of
 from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.start import new_problem
 
 logger = logging.getLogger(__name__)
 
@@ -186,12 +187,12 @@ def _expected(found: stored.Stored) -> Expected:
     @cache
     def problem() -> Problem:
         with captured():  # the campaign will say the same
-            return Problem(found.setup.model, found.setup.start)
+            return new_problem(found.setup.model, found.setup.start)
 
     def predict(run: Mapping[str, float]) -> dict[str, float]:
         try:
-            with problem().under({name: run[name] for name in disturbances}):
-                point = problem().at(np.array([run[name] for name in found.inputs]))
+            then = problem().with_conditions({name: run[name] for name in disturbances})
+            point = then.at(np.array([run[name] for name in found.inputs]))
         except SolveError:
             return dict.fromkeys(found.outputs, math.nan)
         return dict(zip(found.outputs, point.outputs.tolist()))

@@ -9,10 +9,10 @@ from datetime import datetime, timezone
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pyomo_ma.campaign import store
 from pyomo_ma.campaign.campaign import Campaign, loop_of
-from pyomo_ma.campaign.ledger import Trial
-from pyomo_ma.campaign.table import column
+from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.table import column
+from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.cli import stored
 from pyomo_ma.cli.output import output_file, show, spelled, trial_data
 from pyomo_ma.cli.trials import result
@@ -68,10 +68,10 @@ def operate(args: argparse.Namespace) -> int:
         structure = block_of(found.setup.model).declaration.structure
         disturbances = [item.component.name for item in structure.disturbances]
         if not found.is_new:
-            plant.namespaces.update(store.read(args.store).standing.get("namespaces", {}))
+            plant.namespaces.update(store.read(args.store).cached_summary.get("namespaces", {}))
         plant.connect(found.inputs, found.outputs, disturbances, bounds=found.bounds)
         with _open(found, plant) as campaign:
-            loop_of(campaign).set_standing(namespaces=plant.namespaces)
+            loop_of(campaign).journal.save_summary({"namespaces": plant.namespaces})
             done = int((column(campaign.history, "kind") != "past").sum())
             runs = args.runs or (args.until or found.case.runs) - done
             if runs < 1:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pyomo_ma.campaign.ledger import Trial
+from pyomo_ma.campaign.trial import Trial
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

@@ -6,10 +6,10 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from pyomo_ma.campaign import store
-from pyomo_ma.campaign.history import history_table, record_table
-from pyomo_ma.campaign.ledger import Ledger
-from pyomo_ma.campaign.table import Table, is_missing
+from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.history import history_table, record_table
+from pyomo_ma.campaign.storage.ledger import Ledger
+from pyomo_ma.campaign.storage.table import Table, is_missing
 from pyomo_ma.cli.output import add_json, output_file, show, spelled
 from pyomo_ma.reporting.export import dated_history, write_table
 

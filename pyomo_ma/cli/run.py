@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import pandas as pd
 from tqdm import tqdm
 
-from pyomo_ma.campaign.table import column
+from pyomo_ma.campaign.storage.table import column
 from pyomo_ma.cases.case import Case
 from pyomo_ma.cases.catalog import load_case
 from pyomo_ma.cli import common

@@ -14,11 +14,11 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_ma.campaign import store
 from pyomo_ma.campaign.arguments import read_noise
 from pyomo_ma.campaign.campaign import Campaign, campaign_on
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.opening import Arguments
+from pyomo_ma.campaign.storage import store
 from pyomo_ma.cases.case import Case
 from pyomo_ma.cases.catalog import Setup, load_case, prepare
 from pyomo_ma.cli import common

@@ -13,7 +13,7 @@ from pyomo_ma.mpc.memory import Memory
 from pyomo_ma.mpc.modifiers import BroydenUpdates, Estimator
 from pyomo_ma.mpc.observer import Observer
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.evaluator import Modifiers
+from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.validation import require_number
 
 REMIND_EVERY = 100  # samples without a steady state, after which the user is told

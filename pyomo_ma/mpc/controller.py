@@ -30,7 +30,7 @@ from pyomo_ma.mpc.horizon import Plan
 from pyomo_ma.mpc.modifiers import BroydenUpdates
 from pyomo_ma.mpc.observer import design, read_matrices
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.step import OPTIMAL
+from pyomo_ma.problem.status import Status
 from pyomo_ma.validation import listing
 
 logger = logging.getLogger(__name__)
@@ -266,7 +266,7 @@ class EconomicMPC:
         modifiers = self._adaptation.modifiers(memory, parts, self._observer)
         jump = self._observer.jump(memory.disturbance)
         target = parts.target.solve(modifiers, jump)
-        if target.status != OPTIMAL:
+        if target.status != Status.OPTIMAL:
             self._note(f"the target problem: {target.status}")
         shifted = None if memory.stages is None else np.vstack([memory.stages[1:], memory.stages[-1:]])
         plan = parts.horizon.solve(

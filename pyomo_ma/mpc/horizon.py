@@ -18,7 +18,7 @@ from pyomo_ma.nlp.program import Program, minimize
 from pyomo_ma.nlp.sqp import refine
 from pyomo_ma.nlp.square import SquareSystem
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.evaluator import Modifiers
+from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.point import Point
 
 # Exact penalties on slacks, in units of the cost's size. They change nothing while the problem is feasible.
@@ -94,7 +94,7 @@ class Horizon:
         self.state_size = point_size[: len(dae.states)]
         self._terminal = reachable_directions(linear, self.state_size, span, length) / self.state_size
         # By default a move over an input's whole range costs as much as the steady-state cost varies.
-        self.move_penalty = problem.sizes[0] / span**2 if move_penalty is None else move_penalty
+        self.move_penalty = problem.function_scales[0] / span**2 if move_penalty is None else move_penalty
         # A state is worth more the longer it lasts, so the penalties grow with the slowest time constant.
         lasting = 1 / np.clip(1 - np.abs(np.linalg.eigvals(linear.A)).max(), 0.01, 1.0)
         # What has a slack in each stage.
@@ -123,7 +123,7 @@ class Horizon:
             )
 
         self._weights = weights = np.zeros(self._compiled.n_rows)
-        weights[self._rows["cost"]] = 1 / problem.sizes[0]
+        weights[self._rows["cost"]] = 1 / problem.function_scales[0]
         weights[self._rows["penalty"]] = lasting
         equal = [*self._rows["interval"].flat, *self._rows["instant"].flat, *self._rows["terminal"].flat]
         limits, known = self._rows["limits"], self._rows["known"]
@@ -193,12 +193,12 @@ class Horizon:
             rows["instant"].append(list(map(copy, instant)))
             rows["cost"].append([cost + factor * moves])
             rows["limits"].append(
-                [g / size - s for g, size, s in zip(limits, problem.sizes[1:].tolist(), slacks)]
+                [g / size - s for g, size, s in zip(limits, problem.function_scales[1:].tolist(), slacks)]
             )
             rows["rates"].append(self._rate_rows(state, inner, slacks[len(limits) :]))
             rows["moves"].append(self._move_rows(origin, inputs))
             origin = inputs
-            rows["known"].append([copy(layout.rows[i]) for i in layout.known_rows])
+            rows["known"].append([copy(layout.rows[i]) for i in layout.input_constraint_rows])
             rows["penalty"].append([LIMIT_PENALTY * sum(slacks)])
             state, before = sampled.end_of(inner), inputs
             state = [x + shift for x, shift in zip(state, jump)] if target.jumps else state

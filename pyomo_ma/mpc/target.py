@@ -15,10 +15,10 @@ from pyomo_ma.mpc.sampled import Sampled, Variables, substitution
 from pyomo_ma.nlp.compiled import bounds_of
 from pyomo_ma.nlp.expressions import Substitution
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.evaluator import Modifiers
+from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.point import Point
-from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.step import Step, solve_step
+from pyomo_ma.problem.solve.step import Step, solve_step
+from pyomo_ma.problem.start import new_problem
 from pyomo_ma.transformation import DirectionalTransformation
 
 
@@ -57,7 +57,7 @@ class Target:
                 solver_options=options,
             )
             self._bound(copies)
-            self.problem = problem = Problem(m, dict(zip(m.ma.center, start)))
+            problem = new_problem(m, dict(zip(m.ma.center, start)))
         except (ValueError, SolveError) as error:
             raise type(error)(
                 f"The model's steady state cannot be optimized: {error} The inputs must determine one steady state, "
@@ -67,8 +67,7 @@ class Target:
         self._last_point = np.array([position[id(var)] for var in copies[-len(sampled.per_point) :]])
         self.at_start = problem.anchor
         self.nominal = solve_step(problem, problem.no_modifiers(start), math.inf).point
-        problem.anchor_at(self.nominal)
-        problem.measure_sizes()
+        self.problem = problem.with_anchor(self.nominal).with_function_scales()
 
     def _add(self, name: str, component: Any) -> Any:
         """Under the user's name where it is free, so that messages about this model make sense."""
@@ -162,4 +161,6 @@ class Target:
             return math.inf
         known, normals = problem.region.constraints(inputs)
         known = known / (np.linalg.norm(normals * problem.region.span, axis=1) + 1e-300)
-        return float(np.maximum(np.concatenate([(values / problem.sizes)[1:], known]) - 1e-6, 0.0).sum())
+        return float(
+            np.maximum(np.concatenate([(values / problem.function_scales)[1:], known]) - 1e-6, 0.0).sum()
+        )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_ma.campaign.step_size import COLUMNS
-from pyomo_ma.campaign.table import column
+from pyomo_ma.campaign.storage.table import column
 from pyomo_ma.numerics.gradients import difference_errors
 from pyomo_ma.plots import drawing
 from pyomo_ma.plots.drawing import BLUE, RED, REFERENCE, TEXT, shortened

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pyomo_ma.campaign.table import column
+from pyomo_ma.campaign.storage.table import column
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plots import drawing
 from pyomo_ma.plots.drawing import BLUE, GREY, RED, REFERENCE, TEXT, shortened

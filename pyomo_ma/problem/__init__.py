@@ -1,1 +1,6 @@
-"""Arrays in, arrays out: simulate the transformed model, step, and judge optimality."""
+"""The transformed model as functions of its inputs. These objects never change: a method returns a new one."""
+
+# It stands here, so that a store can be read without importing any numerical library.
+ROUNDED = (
+    1e-3  # in ranges: how far a set point that was typed or read back may lie from the one that was meant
+)

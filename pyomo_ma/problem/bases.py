@@ -11,10 +11,11 @@ import numpy as np
 from pyomo_ma.errors import SolveError
 from pyomo_ma.modeling import declaration as read
 from pyomo_ma.modeling.block import hold, set_basis
+from pyomo_ma.problem.active_set import free_moves, probing_basis
 from pyomo_ma.problem.directions import spectrum_at_optimum
 from pyomo_ma.problem.evaluator import Evaluator
-from pyomo_ma.problem.optimum import find_optimum
 from pyomo_ma.problem.point import Point
+from pyomo_ma.problem.solve.optimum import anchored_at_optimum
 
 logger = logging.getLogger(__name__)
 
@@ -28,16 +29,16 @@ def choose_bases(block: Any) -> None:
         declaration.directions = np.zeros((len(structure.inputs), 0)) if isinstance(choice, int) else choice
     null_space = basis = np.eye(len(structure.inputs))
     if by_spectrum or options["active_set"] or any(c.equality for c in structure.input_constraints):
-        problem = Evaluator(block.parent_block())
-        optimum = find_optimum(problem)
+        problem = anchored_at_optimum(Evaluator.of(block.parent_block()))
+        optimum = problem.anchor
         declaration.optimum = optimum.z[: len(structure.inputs) + len(structure.states)]
         for source, side in read.read_active_set(block.parent_block(), options["active_set"]):
             hold(block, *_side(problem, optimum, source, side))
         if by_spectrum:
             declaration.spectrum = spectrum_at_optimum(problem, optimum)
             declaration.directions = declaration.spectrum.dominant(choice)
-        null_space = problem.null_space(optimum.inputs)
-        basis = problem.basis(null_space)
+        null_space = free_moves(problem, optimum.inputs)
+        basis = probing_basis(problem, null_space)
         if declaration.directions is not None and basis.shape[1] < declaration.directions.shape[1]:
             logger.warning(
                 "Only %d of the %d directions remain along the active set and the equalities on the inputs.",
@@ -54,8 +55,8 @@ def follow_spectrum(block: Any) -> None:
     declaration = block.declaration
     choice = declaration.options["directions"]
     with suppress(SolveError):
-        problem = Evaluator(block.parent_block())
-        declaration.spectrum = spectrum_at_optimum(problem, find_optimum(problem))
+        problem = anchored_at_optimum(Evaluator.of(block.parent_block()))
+        declaration.spectrum = spectrum_at_optimum(problem, problem.anchor)
         if _is_by_spectrum(choice) and declaration.spectrum.rank:
             declaration.directions = declaration.spectrum.dominant(choice)
 

@@ -15,11 +15,12 @@ from pyomo_ma.nlp import sipopt
 from pyomo_ma.nlp.program import Program, ScaledProgram
 from pyomo_ma.numerics import sampling
 from pyomo_ma.numerics.arrays import Array, signed
-from pyomo_ma.problem.evaluator import Evaluator, Modifiers
-from pyomo_ma.problem.full_space import typical_sizes
-from pyomo_ma.problem.optimality import conditions, reduced_eigenvalues
-from pyomo_ma.problem.optimum import find_optimum, optimize_model
+from pyomo_ma.problem.evaluator import Evaluator
+from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.optimality import KKTReport, kkt_report, reduced_eigenvalues
 from pyomo_ma.problem.point import Point
+from pyomo_ma.problem.solve.full_space import typical_sizes
+from pyomo_ma.problem.solve.optimum import anchored_at_optimum, optimize_model
 from pyomo_ma.validation import listing
 
 logger = logging.getLogger(__name__)
@@ -81,19 +82,15 @@ class Spectrum:
         return self.directions[:, : min(count, self.rank)]
 
 
-def _half_ranges(problem: Evaluator) -> Array:
-    return (problem.parameter_high - problem.parameter_low) / 2
-
-
 def mixed_by_sipopt(problem: Evaluator, point: Point, multipliers: Array) -> Array:
     """d2L/du dtheta, scaled (Costello et al., 2016, eq. 3.51)."""
     layout, n = problem.layout, len(problem.inputs)
     z = point.measured(point.outputs)
     columns = np.concatenate([layout.free, layout.variables[n:]])
     size = typical_sizes(problem, z, point)
-    size = np.concatenate([size[:n], _half_ranges(problem), size[n:]])
+    size = np.concatenate([size[:n], problem.parameter_half_ranges, size[n:]])
     weights = np.zeros(layout.compiled.n_rows)
-    weights[layout.function_rows] = np.append(1.0, multipliers) / problem.sizes[0]
+    weights[layout.function_rows] = np.append(1.0, multipliers) / problem.function_scales[0]
     free, zeros = np.full(len(columns), np.inf), np.zeros(len(layout.equation_rows))
     program = Program(columns, -free, free, size, layout.equation_rows, zeros, zeros, weights=weights)
     counts = n, len(problem.parameters)
@@ -104,14 +101,14 @@ def mixed_by_sipopt(problem: Evaluator, point: Point, multipliers: Array) -> Arr
         matrix = sipopt.with_executable(
             problem.options["sipopt"], layout.columns, layout.rows, layout.added_terms, view, *counts
         )
-    return matrix * problem.sizes[0] * (problem.region.unit / problem.region.span)[:, None]
+    return matrix * problem.function_scales[0] * (problem.region.unit / problem.region.span)[:, None]
 
 
 def mixed_by_adjoint(problem: Evaluator, point: Point, modifiers: Modifiers, multipliers: Array) -> Array:
     """The same matrix from one LU and no solve, for use at many points."""
     n = len(problem.inputs)
     hessian = problem.hessian(point, modifiers, np.append(1.0, multipliers))
-    return hessian[:n, n:] * np.outer(problem.region.unit, _half_ranges(problem))
+    return hessian[:n, n:] * np.outer(problem.region.unit, problem.parameter_half_ranges)
 
 
 def _checked(problem: Evaluator, point: Point, multipliers: Array) -> Array:
@@ -120,7 +117,7 @@ def _checked(problem: Evaluator, point: Point, multipliers: Array) -> Array:
     if problem.options["sipopt"] is None:
         return matrix
     exact = mixed_by_adjoint(problem, point, problem.no_modifiers(point.inputs), multipliers)
-    size = max(np.linalg.norm(exact), NO_EFFECT * problem.sizes[0])
+    size = max(np.linalg.norm(exact), NO_EFFECT * problem.function_scales[0])
     error = np.linalg.norm(matrix - exact) / size
     if error <= AGREEMENT:
         return matrix
@@ -141,7 +138,7 @@ def _decompose(
     scaled = [root * tangent @ (tangent.T @ matrix) for root, matrix in zip(roots, matrices)]
     left, values, _ = np.linalg.svd(np.hstack(scaled), full_matrices=False)
     _, parameter_values, right = np.linalg.svd(np.vstack(scaled), full_matrices=False)
-    cost_size = problem.sizes[0] * np.min(problem.region.unit / problem.region.span)
+    cost_size = problem.function_scales[0] * np.min(problem.region.unit / problem.region.span)
     floor = NO_EFFECT * max(values[0], 1e-2 * cost_size)
     return Spectrum(
         inputs=problem.inputs,
@@ -162,15 +159,17 @@ def _sample(
     options, middle = problem.options, (problem.parameter_high + problem.parameter_low) / 2
     nodes, weights = getattr(sampling, options["sampling"])(len(middle), options["samples"])
     matrices, kept = [], []
-    solved_nodes, solved = [(point.parameters - middle) / _half_ranges(problem)], [point]
+    solved_nodes, solved = [(point.parameters - middle) / problem.parameter_half_ranges], [point]
     for k, node in enumerate(nodes):
         near = solved[int(np.argmin(np.linalg.norm(np.array(solved_nodes) - node, axis=1)))]
         try:
             with working(f"parameter sample {k + 1} of {len(nodes)}"):
-                sample = problem.at(near.inputs, middle + node * _half_ranges(problem), near, thorough=True)
+                sample = problem.at(
+                    near.inputs, middle + node * problem.parameter_half_ranges, near, thorough=True
+                )
                 if reoptimize:
                     sample = optimize_model(problem, sample)
-                    multipliers = conditions(problem, sample, modifiers).multipliers
+                    multipliers = kkt_report(problem, sample, modifiers).multipliers
             matrix = mixed_by_adjoint(problem, sample, modifiers, multipliers)
         except SolveError:
             continue
@@ -195,29 +194,16 @@ def _sample(
 
 
 @working("finding the directions")
-def spectrum_at_optimum(problem: Evaluator, optimum: Point) -> Spectrum:
+def spectrum_at_optimum(problem: Evaluator, optimum: Point, warns_of_degeneracy: bool = True) -> Spectrum:
     """The declared kind of spectrum, with a warning for whatever makes it unreliable."""
     if not problem.parameters:
         raise ValueError(
             "Directions come from the uncertain parameters. Give uncertain=[(param, low, high), ...]."
         )
     none = problem.no_modifiers(optimum.inputs)
-    found = conditions(problem, optimum, none)
-    if found.degenerate:
-        logger.warning(
-            "The model's optimum is degenerate: %s is active with a zero multiplier. A small change in the "
-            'parameters changes the active set, and the directions with it. Consider sensitivity="global".',
-            listing(found.degenerate),
-        )
-    curvatures = reduced_eigenvalues(problem, optimum, none, found)
-    if (
-        len(curvatures)
-        and curvatures[0] < 1e-7 * problem.sizes[0] * np.min(problem.region.unit / problem.region.span) ** 2
-    ):
-        logger.warning(
-            "The model's optimum is degenerate: the cost is flat in some direction, so the optimum and the "
-            "directions found there are not unique. Look for inputs without effect and leave them out."
-        )
+    found = kkt_report(problem, optimum, none)
+    if warns_of_degeneracy:
+        _warn_of_degeneracy(problem, optimum, found)
     if problem.options["sensitivity"] == "global":
         spectrum = _sample(problem, optimum, none, found.multipliers, problem.options["reoptimize"])
     else:
@@ -235,6 +221,25 @@ def spectrum_at_optimum(problem: Evaluator, optimum: Point) -> Spectrum:
     return spectrum
 
 
+def _warn_of_degeneracy(problem: Evaluator, optimum: Point, found: KKTReport) -> None:
+    if found.degenerate:
+        logger.warning(
+            "The model's optimum is degenerate: %s is active with a zero multiplier. A small change in the "
+            'parameters changes the active set, and the directions with it. Consider sensitivity="global".',
+            listing(found.degenerate),
+        )
+    curvatures = reduced_eigenvalues(problem, optimum, problem.no_modifiers(optimum.inputs), found)
+    if (
+        len(curvatures)
+        and curvatures[0]
+        < 1e-7 * problem.function_scales[0] * np.min(problem.region.unit / problem.region.span) ** 2
+    ):
+        logger.warning(
+            "The model's optimum is degenerate: the cost is flat in some direction, so the optimum and the "
+            "directions found there are not unique. Look for inputs without effect and leave them out."
+        )
+
+
 def spectrum_at_iterate(
     problem: Evaluator, point: Point, modifiers: Modifiers, multipliers: Array
 ) -> Spectrum:
@@ -247,6 +252,6 @@ def spectrum_at_iterate(
 def spectrum_of(block: Any) -> Spectrum:
     """The block's spectrum, computed now if the transformation had no need of it."""
     if block.declaration.spectrum is None:
-        problem = Evaluator(block.parent_block())
-        block.declaration.spectrum = spectrum_at_optimum(problem, find_optimum(problem))
+        problem = anchored_at_optimum(Evaluator.of(block.parent_block()))
+        block.declaration.spectrum = spectrum_at_optimum(problem, problem.anchor)
     return block.declaration.spectrum

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_ma.nlp.branch import Bounds
 from pyomo_ma.nlp.square import PathEnds
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
@@ -54,7 +55,7 @@ class Effort:
         allowed = EVALUATIONS + EVALUATIONS_PER_INPUT * len(self._span)
         return self.evaluations > allowed or self.misses - misses_before >= MISSES
 
-    def follow(self, near: Point, target: Array) -> Array:
+    def follow(self, near: Point, target: Array, bounds: Bounds) -> Array:
         """The solution for the given columns of `target`, on the branch of `near`. Raises PathEnds."""
         layout = near.layout
         start = near.inputs / self._span
@@ -67,7 +68,7 @@ class Effort:
         shortest = SHORTEST_STAGE if is_patient else 1.0
         before = layout.model.evaluations
         try:
-            return layout.model.follow(near.z, target, lambda: near.factor, layout.own_bounds, shortest)
+            return layout.model.follow(near.z, target, lambda: near.factor, bounds, shortest)
         except PathEnds as ended:
             self.misses += 1
             self._failures += 1

@@ -9,21 +9,25 @@ from pyomo_ma.modeling.declaration import Ranged
 from pyomo_ma.modeling.upstream import in_exponents, upstream_of_outputs
 from pyomo_ma.nlp.pyomo_private import stored_value
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.evaluator import Evaluator
+from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.recompiling import with_implied
 from pyomo_ma.validation import is_finite
 
 HALF_RANGE = 0.3  # of its value: a fitted or tabulated constant is seldom further off
 # In changes of an output over the inputs' ranges, so that a constant such as 273.15 cannot dominate.
 LARGEST_EFFECT = 2.0
-MOST = 12  # constants, by their effect
+MOST = 12  # constants, chosen by their effect: each adds a column to every derivative
 MOST_STATES = 300  # In a larger model their derivatives would make an ask several times slower.
 
 
-def imply_parameters(problem: Evaluator, start: Array) -> None:
-    """Choose the constants that move the outputs most at `start`. A model that cannot take them gets none."""
+def with_implied_parameters(problem: Problem) -> Problem:
+    """Return the problem with the constants that move the outputs most at its start as uncertain parameters.
+
+    A model that declares `uncertain` parameters, has a simulator or is large is returned as it is.
+    """
     structure = problem.declaration.structure
     if structure.uncertain or problem.simulator or len(structure.states) > MOST_STATES:
-        return
+        return problem
     usable = upstream_of_outputs(structure) - in_exponents(structure)
     values = [(c, stored_value(c)) for c in problem.layout.constants if id(c) in usable]
     # A fixed Var at zero is a stream that is absent, but a Param at zero may be a correction yet to be made.
@@ -33,10 +37,10 @@ def imply_parameters(problem: Evaluator, start: Array) -> None:
         if is_finite(value) and (value or not constant.is_variable_type())
     ]
     if not candidates:
-        return
-    problem.imply([Ranged(constant, value - reach, value + reach) for constant, value, reach in candidates])
+        return problem
+    ranges = [Ranged(constant, value - reach, value + reach) for constant, value, reach in candidates]
     try:
-        effects = _effects(problem, start)
+        effects = _effects(with_implied(problem, ranges))
     except SolveError:
         effects = np.zeros(len(candidates))
     chosen = []
@@ -45,22 +49,24 @@ def imply_parameters(problem: Evaluator, start: Array) -> None:
             constant, value, reach = candidates[k]
             reach *= min(1.0, LARGEST_EFFECT / effects[k])
             chosen.append(Ranged(constant, value - reach, value + reach))
-    problem.imply(chosen)
+    return with_implied(problem, chosen)
 
 
-def _effects(problem: Evaluator, start: Array) -> Array:
-    """Each parameter's largest, to two digits, so that every process finds the same. It is 0 if it is not finite."""
-    usual = {
-        item.component.name: (item.low + item.high) / 2 for item in problem.declaration.structure.disturbances
-    }
-    with problem.under(usual):
-        by_inputs, by_parameters = np.hsplit(problem.model_gradients(problem.at(start)), [len(start)])
-    changes = np.abs(by_parameters) * (problem.parameter_high - problem.parameter_low) / 2
-    # At its own optimum an output has no slope, so its response counts as no less than a typical constant's effect.
-    responses = np.maximum(
-        np.linalg.norm(by_inputs * problem.region.span, axis=1), np.median(np.nan_to_num(changes), axis=1)
+def _effects(problem: Problem) -> Array:
+    """Return each parameter's largest effect over its half range, as a share of an output's response to the inputs.
+
+    It is rounded to two digits, so that every process finds the same. It is 0 if it is not finite.
+    """
+    disturbances = problem.declaration.structure.disturbances
+    usual = problem.with_conditions(
+        {item.component.name: (item.low + item.high) / 2 for item in disturbances}
     )
-    effects = np.divide(
-        changes, responses[:, None], out=np.zeros(changes.shape), where=responses[:, None] > 0
-    ).max(axis=0)
+    by_inputs, by_parameters = np.hsplit(
+        usual.model_gradients(usual.at(problem.start)), [len(problem.inputs)]
+    )
+    changes = np.abs(by_parameters) * problem.parameter_half_ranges
+    # At its own optimum an output has no slope, so its response counts as no less than a typical constant's effect.
+    typical = np.median(np.nan_to_num(changes), axis=1)
+    responses = np.maximum(np.linalg.norm(by_inputs * problem.region.span, axis=1), typical)[:, None]
+    effects = np.divide(changes, responses, out=np.zeros(changes.shape), where=responses > 0).max(axis=0)
     return np.array([float(f"{effect:.2g}") if np.isfinite(effect) else 0.0 for effect in effects])

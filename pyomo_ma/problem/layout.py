@@ -24,7 +24,7 @@ from pyomo_ma.nlp.pyomo_private import (
 )
 from pyomo_ma.nlp.square import SquareSystem
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.region import constraint_rows
+from pyomo_ma.problem.solve.region import constraint_rows
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,26 @@ def limits_of(block: Any) -> list[Limit]:
 def keys_of(names: Iterable[str]) -> Array:
     """Eight bytes for each name. A flowsheet's names are ten times as long, and a store writes them at every ask."""
     return np.frombuffer(b"".join(blake2b(name.encode(), digest_size=8).digest() for name in names), "<u8")
+
+
+@dataclass(frozen=True, eq=False)
+class VariableBounds:
+    """The bounds of the variables under some conditions. They are infinite where there is none.
+
+    Attributes:
+        lower: The lower bound of each of the layout's `variables` in the modified problem.
+        upper: The upper bound.
+        declared: The states' bounds as the user wrote them. They tell the physical root of the model from others.
+        physical: The same without the plant's limits, which the uncorrected model may well exceed.
+    """
+
+    lower: Array
+    upper: Array
+    declared: Bounds
+    physical: Bounds
+
+    def equals(self, other: VariableBounds) -> bool:
+        return np.array_equal(self.lower, other.lower) and np.array_equal(self.upper, other.upper)
 
 
 class _Numbering:
@@ -103,7 +123,7 @@ class Layout:
         self.equation_rows = np.arange(len(rows.items))
         self.output_rows = rows.add(map(expression_of, structure.outputs))
         self.function_rows = rows.add([self.sense * block.objective.expr, *(row for _, _, row, _ in limits)])
-        self.known_rows = rows.add(row for _, _, row, _ in known)
+        self.input_constraint_rows = rows.add(row for _, _, row, _ in known)
         self.trust_row = rows.add([block.trust_region.body - block.radius**2])
 
         self.columns, self.rows = columns.items, rows.items
@@ -123,7 +143,7 @@ class Layout:
         self.downstream_by_states = Submatrix(compiled, downstream, self.states)
         self.downstream_by_corrected = Submatrix(compiled, downstream, self.corrected)
         self.functions_by_carried = Submatrix(compiled, self.function_rows, self.carried)
-        self.known_by_inputs = Submatrix(compiled, self.known_rows, self.inputs)
+        self.known_by_inputs = Submatrix(compiled, self.input_constraint_rows, self.inputs)
         position = {id(var): j for var, j in zip(structure.states, self.states)}
         self.twins = np.array([position[id(var)] for var in structure.carried], dtype=int)
 
@@ -133,7 +153,6 @@ class Layout:
         self.blank[self.radius] = 1.0
         self._find_constants(implied)
         self._released = self._released_bounds()
-        self.read_bounds()
         self.values = self.current_values()
 
     def _find_constants(self, implied: Sequence[Any]) -> None:
@@ -156,15 +175,13 @@ class Layout:
         bounds = [bound for var in self._steadily_bounded for bound in var.bounds]
         return [*map(stored_value, self.constants), *map(stored_value, uncertain), *bounds]
 
-    def read_bounds(self) -> None:
-        """Take up the variables' bounds as they are on the model now, at the disturbances of `blank`."""
+    def bounds_at(self, condition_values: Array) -> VariableBounds:
+        """Return the variables' bounds as they are on the Pyomo model now, under these conditions."""
         lent = self.disturbed if self.has_disturbed_bounds else []
-        with borrowed(lent, self.blank[self.disturbances]):
-            self.lower, self.upper = bounds_of(self.columns[: len(self.variables)])
-        kept = Bounds(self.lower[self.states], self.upper[self.states])
-        # As the user wrote them, and without what measured states may pass once they are corrected.
-        self.own_bounds = kept & self._released
-        self.state_bounds = kept & self._released.physical
+        with borrowed(lent, condition_values):
+            lower, upper = bounds_of(self.columns[: len(self.variables)])
+        kept = Bounds(lower[self.states], upper[self.states])
+        return VariableBounds(lower, upper, kept & self._released, kept & self._released.physical)
 
     def _released_bounds(self) -> Bounds:
         """Those that the transformation has moved from the states to their corrected values."""
@@ -177,9 +194,10 @@ class Layout:
         """A number for the name of each input and state."""
         return keys_of(var.name for var in self.columns[: len(self.inputs) + len(self.states)])
 
-    def guess(self) -> Array:
-        """The model's own values, with all modifiers zero."""
+    def guess(self, condition_values: Array, bounds: VariableBounds) -> Array:
+        """Return the vector z with the Pyomo model's own values, these conditions, and all modifiers zero."""
         z = self.blank.copy()
+        z[self.disturbances] = condition_values
         z[self.variables] = guess_for(self.columns[: len(self.variables)])
-        z[self.inputs] = np.clip(z[self.inputs], self.lower[self.inputs], self.upper[self.inputs])
+        z[self.inputs] = np.clip(z[self.inputs], bounds.lower[self.inputs], bounds.upper[self.inputs])
         return z

@@ -10,16 +10,18 @@ from scipy.optimize import nnls
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array, null_space, unit_rows
-from pyomo_ma.problem.evaluator import Evaluator, Modifiers
+from pyomo_ma.problem.evaluator import Evaluator
+from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.point import Point
-from pyomo_ma.problem.search import broken_state_bounds, state_bounds
+from pyomo_ma.problem.solve.search import broken_state_bounds, state_bounds
 
 ACTIVE = 1e-5  # distance from a constraint, in ranges of the inputs
 WEAK = 2e-4  # an interior point leaves the gap and the multiplier of a degenerate constraint near sqrt(mu)
+ITERATIONS_PER_CONSTRAINT = 50  # SciPy's default of 3 is too few where constraints nearly repeat each other
 
 
 @dataclass(frozen=True)
-class Conditions:
+class KKTReport:
     """Multipliers are fitted to stationarity, so they do not depend on a solver's sign conventions."""
 
     active: list[str]
@@ -35,9 +37,28 @@ class Conditions:
         return np.append(1.0, self.multipliers)
 
 
-def conditions(
-    problem: Evaluator, point: Point, modifiers: Modifiers, nearness: float = ACTIVE
-) -> Conditions:
+def fit_multipliers(slope: Array, normals: Array, is_free: Array | None = None) -> Array:
+    """Return the multipliers that come nearest to stationarity, by non-negative least squares.
+
+    Args:
+        slope: The gradient of what is minimized; shape (inputs,).
+        normals: The outward gradients of the active constraints; shape (constraints, inputs).
+        is_free: Which constraints may have a negative multiplier. By default none.
+
+    Returns:
+        The multiplier of each constraint once its normal is scaled to length one; shape (constraints,).
+    """
+    count = len(normals)
+    if not count:
+        return np.zeros(0)
+    free = np.flatnonzero([] if is_free is None else is_free)
+    columns = unit_rows(np.vstack([normals, -normals[free]])).T
+    fitted = nnls(columns, -slope, maxiter=ITERATIONS_PER_CONSTRAINT * columns.shape[1])[0]
+    fitted[free] -= fitted[count:]
+    return fitted[:count]
+
+
+def kkt_report(problem: Evaluator, point: Point, modifiers: Modifiers, nearness: float = ACTIVE) -> KKTReport:
     """The conditions of the modified problem at `point`. Constraints within `nearness` count as active."""
     region, layout, u = problem.region, problem.layout, point.inputs
     values, gradients = problem.evaluate(point, modifiers)
@@ -71,19 +92,16 @@ def conditions(
     repeats = [(np.abs(others - plane).max(axis=1) < ACTIVE).any() for plane in of_states]
     active = np.delete(active, len(others) + np.flatnonzero(repeats))
 
-    multipliers, slope = np.zeros(len(keys)), gradients[0] * region.span
-    if len(active):
-        # The multiplier of an equality has either sign, and the step holds the active set as equalities.
-        either = equality | np.array([key in problem.held for key in keys])
-        both = np.concatenate([active, active[either[active]]])
-        signs = np.where(np.arange(len(both)) < len(active), 1.0, -1.0)
-        columns = (unit_rows(normals[both]) * signs[:, None]).T
-        fitted = nnls(columns, -slope / problem.sizes[0], maxiter=50 * len(both))[0] * problem.sizes[0]
-        np.add.at(multipliers, both, signs * fitted / lengths[both])
-    binding = equality | (np.abs(multipliers) * lengths > 1e-6 * problem.sizes[0])
+    slope = gradients[0] * region.span
+    # The multiplier of an equality has either sign, and the step holds the active set as equalities.
+    is_free = equality | np.array([key in problem.held for key in keys])
+    multipliers = np.zeros(len(keys))
+    prices = fit_multipliers(slope / problem.function_scales[0], normals[active], is_free[active])
+    multipliers[active] = prices * problem.function_scales[0] / lengths[active]
+    binding = equality | (np.abs(multipliers) * lengths > 1e-6 * problem.function_scales[0])
     tangent = null_space(normals[binding])
     # A repeat of a binding constraint has no multiplier of its own, but is not degenerate in any harmful way.
-    firm = equality | (np.abs(multipliers) * lengths > WEAK * problem.sizes[0])
+    firm = equality | (np.abs(multipliers) * lengths > WEAK * problem.function_scales[0])
     near, along = np.flatnonzero(~firm & (gaps > -max(nearness, WEAK) * lengths)), null_space(normals[firm])
     loose = [i for i in near if np.linalg.norm(normals[i] @ along) > 1e-6 * lengths[i]]
 
@@ -92,7 +110,7 @@ def conditions(
 
     raw_known = layout.known_by_inputs.dense(point.jacobian) if n_known else np.zeros((0, len(u)))
     known_sizes = np.linalg.norm(raw_known * region.span, axis=1)
-    return Conditions(
+    return KKTReport(
         active=[label(i) for i in active if not equality[i]],
         multipliers=multipliers[:n_limits],
         known_multipliers=multipliers[n_limits : n_limits + n_known]
@@ -104,7 +122,7 @@ def conditions(
     )
 
 
-def lagrangian_hessian(problem: Evaluator, point: Point, modifiers: Modifiers, found: Conditions) -> Array:
+def lagrangian_hessian(problem: Evaluator, point: Point, modifiers: Modifiers, found: KKTReport) -> Array:
     """Of the modified Lagrangian by the inputs in ranges, with the states eliminated."""
     n, span = len(problem.inputs), problem.region.span
     return problem.hessian(point, modifiers, found.weights, found.known_multipliers)[:n, :n] * np.outer(
@@ -112,7 +130,7 @@ def lagrangian_hessian(problem: Evaluator, point: Point, modifiers: Modifiers, f
     )
 
 
-def reduced_eigenvalues(problem: Evaluator, point: Point, modifiers: Modifiers, found: Conditions) -> Array:
+def reduced_eigenvalues(problem: Evaluator, point: Point, modifiers: Modifiers, found: KKTReport) -> Array:
     """The reduced Hessian's eigenvalues in scaled inputs, ascending. A model is adequate if all are positive."""
     region = problem.region
     basis = (

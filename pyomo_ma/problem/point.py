@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_ma.errors import SolveError
 from pyomo_ma.nlp.factor import Factor
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.layout import Layout
+from pyomo_ma.problem.layout import Layout, VariableBounds
 
 JUST_INSIDE = 1e-8  # of an input's range
 
@@ -37,6 +37,11 @@ class Point:
         self.is_washed_out = is_washed_out
         self.layout, self.z = layout, z
         self.inputs, self.parameters = z[layout.inputs], z[layout.parameters]
+
+    @property
+    def conditions(self) -> Array:
+        """The values of the disturbances and of the other conditions under which it was solved."""
+        return self.z[self.layout.disturbances]
 
     @cached_property
     def outputs(self) -> Array:
@@ -95,13 +100,13 @@ class Point:
         return Functions(values, by_free[:, :n], by_free[:, n:], by_outputs)
 
 
-def point_at(layout: Layout, z: Array) -> Point:
+def point_at(layout: Layout, z: Array, bounds: VariableBounds) -> Point:
     """The point for the solution `z`.
 
     An input on its bound can shut a stream, whose composition is then undetermined, and with it the gain
     from opening it. The states are therefore taken from just inside the bound.
     """
-    point, low, high = Point(layout, z), layout.lower[layout.inputs], layout.upper[layout.inputs]
+    point, low, high = Point(layout, z), bounds.lower[layout.inputs], bounds.upper[layout.inputs]
     inside = np.clip(point.inputs, low + JUST_INSIDE * (high - low), high - JUST_INSIDE * (high - low))
     moved = np.abs(inside - point.inputs)
     on_bound = (moved > 0) & (moved <= 2 * JUST_INSIDE * (high - low))

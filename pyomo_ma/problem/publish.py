@@ -7,7 +7,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from pyomo_ma.problem.evaluator import Evaluator, Modifiers
+from pyomo_ma.problem.evaluator import Evaluator
+from pyomo_ma.problem.modifiers import Modifiers
 
 
 def publish(problem: Evaluator, modifiers: Modifiers | None, radius: float) -> None:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pyomo_ma import plots
 from pyomo_ma.campaign.explanation import FINEST, estimate, held_back_by, rounded, with_units
-from pyomo_ma.campaign.history import best_recorded, record_table
-from pyomo_ma.campaign.ledger import Ledger
-from pyomo_ma.campaign.table import Table, column
+from pyomo_ma.campaign.storage.history import best_recorded, record_table
+from pyomo_ma.campaign.storage.ledger import Ledger
+from pyomo_ma.campaign.storage.table import Table, column
 from pyomo_ma.plots.course import has_mismatch, has_predictions
 from pyomo_ma.plots.runs import beyond_limits
 from pyomo_ma.reporting import page
@@ -25,7 +25,7 @@ def campaign_parts(
     history: pd.DataFrame, ledger: Ledger | None = None, spectrum: Any = None
 ) -> Iterator[str]:
     """A history alone has no recommendation, gain, record or settings."""
-    summary = {} if ledger is None else ledger.standing.get("summary", {})
+    summary = {} if ledger is None else ledger.cached_summary.get("summary", {})
     marks = _marks(history)
     yield page.paragraph(_period(history, ledger))
     yield page.answer([*_answer(history, summary, marks), *_attention(history, ledger, summary)])
@@ -133,7 +133,7 @@ def _attention(history: pd.DataFrame, ledger: Ledger | None, summary: Mapping[st
         notes += _trouble("Withdrawn and not told again", sorted(ledger.withdrawn))
         if changed := ledger.current.get("valid_from"):
             notes.append(f"The plant changed abruptly at trial {changed}.")
-        if ledger.results and summary.get("basis", [None])[0] != ledger.changes:
+        if ledger.results and summary.get("basis", [None])[0] != ledger.version:
             notes.append(
                 "The recommendation and the gain are worked out when a campaign is closed, and are not up to "
                 "date here. Run `pyomo-ma recommend`, or make the report from the Campaign."

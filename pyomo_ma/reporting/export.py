@@ -10,9 +10,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from pyomo_ma.campaign.history import history_table
-from pyomo_ma.campaign.ledger import Ledger
-from pyomo_ma.campaign.table import Table, is_missing, own_name
+from pyomo_ma.campaign.storage.history import history_table
+from pyomo_ma.campaign.storage.ledger import Ledger
+from pyomo_ma.campaign.storage.table import Table, is_missing, own_name
 
 OTHER_WORKBOOKS = (".xls", ".xlsm", ".xlsb", ".ods")  # a spreadsheet would refuse CSV under these names
 

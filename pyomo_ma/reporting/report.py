@@ -10,11 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_ma.campaign import store
 from pyomo_ma.campaign.campaign import Campaign, loop_of
-from pyomo_ma.campaign.history import history_table
-from pyomo_ma.campaign.ledger import Ledger
-from pyomo_ma.campaign.summary import conclude
+from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.history import history_table
+from pyomo_ma.campaign.storage.ledger import Ledger
 from pyomo_ma.reporting import page
 from pyomo_ma.reporting.campaign import campaign_parts
 from pyomo_ma.reporting.study import study_parts
@@ -62,12 +61,11 @@ def _parts(source: Any) -> tuple[str, list[str]]:
         return "Study report", list(study_parts(source))
     if isinstance(source, Campaign):
         loop = loop_of(source)
-        with loop.turn():
-            conclude(loop)
-            history = history_table(loop.ledger).frame()
-            return _title(loop.ledger), list(
-                campaign_parts(history, loop.ledger, loop.problem.declaration.spectrum)
-            )
+        with loop.locked():
+            loop.conclude()
+            ledger = loop.ledger
+            parts = campaign_parts(history_table(ledger).frame(), ledger, loop.problem.declaration.spectrum)
+            return _title(ledger), list(parts)
     if isinstance(source, Ledger):
         return _title(source), list(campaign_parts(history_table(source).frame(), source))
     if isinstance(source, pd.DataFrame) and "limits" in source.attrs:
@@ -79,7 +77,7 @@ def _parts(source: Any) -> tuple[str, list[str]]:
 
 
 def _title(ledger: Ledger) -> str:
-    name = ledger.standing.get("name", "unknown")  # which is Pyomo's name for a model without one
+    name = ledger.cached_summary.get("name", "unknown")  # which is Pyomo's name for a model without one
     return "Campaign report" if name == "unknown" else name
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Protocol
@@ -11,53 +12,16 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyomo_ma.errors import SolveError
+from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array, unit_rows
-from pyomo_ma.problem.evaluator import Modifiers
+from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.status import Status
 
 State = dict[str, Any]
 RETREAT = 0.25  # in ranges: a step from a failed start, as long as the default trust region allows
 _NO_NOTES = ("trial", "kind", "center", "objective", "feasible", "failed", "measured_change")
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """A finished plant run. Arrays follow the order of the problem's names, and hold NaN if it failed.
-
-    Attributes:
-        trial: Its number.
-        kind: "operate", "probe" or "past".
-        inputs: As they were applied.
-        outputs: As they were measured.
-        values: The plant's cost (the objective, negated if it is maximised), then its limits, met if <= 0.
-        mismatch: Plant minus model, in the quantities that the modifiers correct.
-        model_outputs: What the uncorrected model gives at these inputs.
-        model_values: Its cost and limits there.
-        by_parameters: The model's sensitivity to the uncertain parameters there, a row for each mismatch.
-        usable: False if the run failed, was withdrawn, or lies where the model has no solution.
-        conditions: The values of `problem.conditions` during the run: first the disturbances.
-        noise: The standard deviations that were told with the run, and NaN where none was.
-        notes: The history's notes on its trial.
-        revalued: Whether prices or parameters have changed since it was told.
-
-    A value that was not measured is NaN, as is all that rests on it. Only a scheme with `accepts_missing = True`
-    sees such runs. For any other, the campaign repeats the trial.
-    """
-
-    trial: int
-    kind: str
-    inputs: Array
-    outputs: Array
-    values: Array
-    mismatch: Array
-    model_outputs: Array
-    model_values: Array
-    by_parameters: Array
-    usable: bool
-    conditions: Array
-    noise: Array
-    notes: Mapping[str, Any]
-    revalued: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +73,8 @@ class Scheme(Protocol):
     - `check(problem)`, which raises ValueError, before any plant run, if the scheme cannot work on the problem.
     - `review(problem, runs, notes)`, which yields (topic, warning) after each "operate" trial, given its notes.
     - `accepts_missing = True`, if it can learn from runs that lack some outputs.
+
+    A setting with one of the first two names, or a method with other arguments, is the scheme's own affair.
     """
 
     def propose(
@@ -119,6 +85,26 @@ class Scheme(Protocol):
         Any run may be unusable, also one that was usable at the last call, and its inputs may differ from
         those proposed. All randomness must come from `rng`.
         """
+
+
+def optional_method(scheme: Scheme, name: str, arguments: int) -> Callable[..., Any] | None:
+    """Return a scheme's optional method, or None if it has nothing of that name that takes so many arguments."""
+    method = getattr(scheme, name, None)
+    if method is None or name in getattr(scheme, "__dataclass_fields__", ()):
+        return None
+    try:
+        inspect.signature(method).bind(*[None] * arguments)
+    except (TypeError, ValueError):
+        return None
+    return method
+
+
+def mismatch_noise(problem: Problem, point: Point) -> Array | None:
+    """Return the standard deviation of each mismatch at a point, or None if the noise is unknown."""
+    if problem.noise is None or problem.on_outputs:
+        return problem.noise
+    by_outputs = problem.to_modified(point.functions(point.outputs).by_offsets)
+    return np.linalg.norm(by_outputs * problem.noise, axis=1)
 
 
 @dataclass(frozen=True)
@@ -154,7 +140,7 @@ def first_trial(problem: Problem, runs: Sequence[Run], rng: np.random.Generator)
     """
     failed = [run for run in runs if run.kind != "past"]
     if len(failed) <= problem.start_given:
-        return Proposal(problem.start, notes={"status": "start"})
+        return Proposal(problem.start, notes={"status": Status.START})
     region, last = problem.region, failed[-1]
     way = ((region.low + region.high) / 2 - last.inputs) / region.span
     with suppress(SolveError):
@@ -166,7 +152,7 @@ def first_trial(problem: Problem, runs: Sequence[Run], rng: np.random.Generator)
     chance = unit_rows(rng.standard_normal((1, len(way))))[0]
     way = way + RETREAT * (len(failed) - problem.start_given - 1 + 1e-3) * chance
     step = RETREAT * region.span * way / np.linalg.norm(way)
-    return Proposal(last.inputs + step, center=last, notes={"status": "the start failed: retreating"})
+    return Proposal(last.inputs + step, center=last, notes={"status": Status.START_FAILED})
 
 
 def center_or_trial(
@@ -184,6 +170,4 @@ def center_or_trial(
         return center
     share = 0.5 if len(failed) < 3 else 0.0
     inputs = center.inputs + share * (failed[-1].inputs - center.inputs)
-    return Proposal(
-        inputs, center=center, radius=radius, notes={"status": "the last step failed: backing off"}
-    )
+    return Proposal(inputs, center=center, radius=radius, notes={"status": Status.STEP_FAILED})

@@ -12,8 +12,8 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_ma.campaign import store
-from pyomo_ma.campaign.ledger import to_json
+from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.ledger import to_json
 from pyomo_ma.errors import StoreError
 from pyomo_ma.studies.table import KEYS, tabulate
 

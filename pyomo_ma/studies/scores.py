@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_ma.campaign.table import column
+from pyomo_ma.campaign.storage.table import column
 from pyomo_ma.numerics.arrays import Array
 
 SCORES = ("runs_to_90", "regret", "violations", "final_gap")

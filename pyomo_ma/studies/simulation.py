@@ -11,10 +11,11 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from pyomo_ma.campaign.asking import ask
 from pyomo_ma.campaign.campaign import Campaign, campaign_on
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.opening import Arguments
-from pyomo_ma.campaign.table import own_name
+from pyomo_ma.campaign.storage.table import own_name
 from pyomo_ma.cases.case import Case
 from pyomo_ma.cases.catalog import Setup
 from pyomo_ma.errors import SolveError, TrialFailed
@@ -48,8 +49,8 @@ def simulate(
         raise ValueError(
             "The case has no simulated plant. Give it one, or use `pyomo-ma ask` and `tell` on the real one."
         )
-    loop = Loop(Arguments(setup.model, setup.scheme, setup.start, setup.noise, seed), explains=diagnostics)
-    loop.mute("start")  # a simulated plant takes no harm from its first run
+    arguments = Arguments(setup.model, setup.scheme, setup.start, setup.noise, seed)
+    loop = Loop(arguments, diagnostics, muted=["start"])  # a simulated plant takes no harm from its first run
     campaign, problem, noise = campaign_on(loop), loop.problem, Noise(setup.noise, seed)
     schedule = read_schedule(case, problem, runs, seed)
     if unknown := [name for name in case.laboratory if name not in problem.outputs]:
@@ -59,9 +60,9 @@ def simulate(
     truth = np.full((runs, len(problem.limits) + 1), np.nan)
     reports = defaultdict(list)  # by the run after which they arrive
     for k, conditions in enumerate(schedule):
-        trial = loop.ask(_disturbances(problem, conditions), None, thorough=k == 0)
+        trial = ask(loop, _disturbances(problem, conditions), None, thorough=k == 0)
         try:
-            exact, truth[k] = run_plant(case, problem, trial.inputs, conditions)
+            exact, truth[k] = run_plant(case, loop.problem, trial.inputs, conditions)
         except TrialFailed as error:
             logger.warning("Trial %d failed: %s", trial.id, error)
             campaign.fail(trial, str(error))
@@ -74,8 +75,8 @@ def simulate(
         for sampled, values in reports.pop(k, ()):
             campaign.amend(sampled, values)
         after_run()
-    loop.publish()
-    return campaign, _with_truth(case, problem, campaign.history, truth, schedule)
+    loop.publisher.publish(loop.problem, loop.scheme, loop.ledger)
+    return campaign, _with_truth(case, loop.problem, campaign.history, truth, schedule)
 
 
 def read_schedule(case: Case, problem: Problem, runs: int, seed: int) -> list[Values]:
@@ -109,8 +110,9 @@ def run_plant(
         "The simulated plant's outputs", case.plant({**inputs, **conditions}), problem.outputs
     )
     values = np.full(len(problem.limits) + 1, np.nan)
-    with suppress(SolveError), problem.under(_disturbances(problem, conditions)):
-        values = problem.at(np.array(list(inputs.values()))).values(exact)
+    with suppress(SolveError):
+        then = problem.with_conditions(_disturbances(problem, conditions))
+        values = then.at(np.array(list(inputs.values()))).values(exact)
     return dict(zip(problem.outputs, exact.tolist())), values
 
 

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import ThreadpoolController
 
-from pyomo_ma.campaign.table import column
+from pyomo_ma.campaign.storage.table import column
 from pyomo_ma.cases.case import Case
 from pyomo_ma.cases.catalog import Setup, import_file, load_case, prepare
 from pyomo_ma.logs import captured

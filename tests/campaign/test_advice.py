@@ -88,7 +88,7 @@ def test_the_benefit_leaves_out_what_a_disturbance_gave():
 def test_a_long_campaign_is_summed_in_batches(monkeypatch):
     campaign = ran(runs=14)
     whole = campaign.benefit()
-    monkeypatch.setattr("pyomo_ma.campaign.benefit.BATCH", 10)
+    monkeypatch.setattr("pyomo_ma.advice.benefit.BATCH", 10)
     batched = campaign.benefit()
     assert batched["total"].iloc[-1] == pytest.approx(whole["total"].iloc[-1], rel=0.02)
     assert batched["total_std"].iloc[-1] == pytest.approx(whole["total_std"].iloc[-1], rel=0.3)

@@ -13,7 +13,7 @@ from toy import NAMES, START, Toy, true_optimum
 
 import pyomo_ma as ma
 from pyomo_ma.nlp.program import Solution
-from pyomo_ma.problem import full_space, step
+from pyomo_ma.problem.solve import full_space, step
 
 TOY = Toy()
 

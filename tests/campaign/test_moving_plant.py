@@ -8,10 +8,10 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from heater import heater, plant
+from inside import context_of
 
 import pyomo_ma as ma
 from pyomo_ma.campaign.campaign import loop_of
-from pyomo_ma.problem.clock import Clock
 
 START = {"heat": 2.0}
 SCHEMES = [ma.Auto(), ma.ModifierAdaptation(), ma.GaussianProcess()]
@@ -86,7 +86,7 @@ def test_an_undeclared_condition_keeps_its_value_in_earlier_runs(scheme, caplog,
         with reopened(ambient) as campaign:
             history = campaign.run(lambda inputs, ambient=ambient: plant(inputs, ambient), 5)
     assert history["ambient"].tolist() == [0.5] * 5 + [1.0] * 5 + [0.8] * 5
-    assert np.abs([run.mismatch for run in loop_of(campaign).runs()]).max() < 1e-9
+    assert np.abs([run.mismatch for run in context_of(campaign).runs]).max() < 1e-9
     (warning,) = [message for message in caplog.messages if "ambient has changed" in message]
     assert "`disturbances`" in warning and "`uncertain`" in warning
 
@@ -96,7 +96,7 @@ def test_prices_and_uncertain_parameters_still_revalue_earlier_runs(caplog):
     campaign = ma.Campaign(m, start=START)
     campaign.run(lambda inputs: plant(inputs, 0.5), 2)
     m.ambient, m.price = 0.75, 2.0
-    first = loop_of(campaign).today()[0]
+    first = context_of(campaign).runs[0]
     assert (first.mismatch[0], first.values[0]) == pytest.approx((-0.25, -4.0))
     assert not caplog.messages
 
@@ -131,15 +131,6 @@ def test_old_history_counts_for_less_than_new():
         return campaign.predict(trial.inputs).loc["T", "std"]
 
     assert doubt(300) > 10 * doubt(0)
-
-
-def test_the_clock_counts_in_usual_intervals():
-    nan = np.nan
-    assert Clock([1, 2, 4], [nan] * 3, [False] * 3).ages([1, 2, 4]).tolist() == [3, 2, 1]
-    assert Clock([1, 2, 3, 4], [nan, 10, 20, 30], [False] * 4, 70).ages([1, 2, 3, 4]).tolist() == [7, 6, 5, 4]
-    # An import that came late, but is older than the runs before it.
-    assert Clock([1, 2, 3], [100, 102, 80], [False, False, True], 104).ages([1, 2, 3]).tolist() == [2, 1, 12]
-    assert Clock([1, 2, 3], [0, 5, nan], [True, True, False]).ages([1, 2, 3]).tolist() == [3, 2, 1]
 
 
 def test_bad_disturbances_and_times_are_refused():

@@ -14,10 +14,10 @@ from paths import TESTS
 from toy import NAMES, Toy, true_optimum
 
 import pyomo_ma as ma
-from pyomo_ma.campaign import store
 from pyomo_ma.campaign.campaign import loop_of
-from pyomo_ma.campaign.history import history_table
-from pyomo_ma.problem.problem import Problem
+from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.history import history_table
+from pyomo_ma.problem.start import new_problem
 
 TOY = Toy()
 SCHEME = ma.ModifierAdaptation(gain=0.4)
@@ -110,7 +110,7 @@ def test_a_second_writer_is_refused_but_a_reader_is_not(path):
 
 def test_a_write_that_fails_changes_nothing(path):
     campaign = reopen(path)
-    trial, connection = campaign.ask(), loop_of(campaign).store._connection
+    trial, connection = campaign.ask(), loop_of(campaign).journal.store._connection
     connection.execute("PRAGMA query_only = ON")
     with pytest.raises(ma.StoreError, match="read-only"):
         campaign.tell(trial, TOY.plant(trial.inputs))
@@ -209,5 +209,5 @@ def test_starting_values_and_the_bounds_of_states_do_not_make_runs_out_of_date()
     first, second = small_process.build(), small_process.build()
     second.product.value, second.waste.value = 7, None
     second.waste.setub(9)
-    first, second = (Problem(small_process.declare(m, outputs="product")) for m in (first, second))
+    first, second = (new_problem(small_process.declare(m, outputs="product")) for m in (first, second))
     assert first.revision == second.revision

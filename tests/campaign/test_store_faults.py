@@ -19,13 +19,16 @@ from paths import released_store
 from toy import NAMES, Toy
 
 import pyomo_ma as ma
-from pyomo_ma.campaign import store
 from pyomo_ma.campaign.campaign import loop_of
-from pyomo_ma.campaign.history import history_table
+from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.history import history_table
 
 TOY = Toy()
 MODEL = TOY.model()
-BOOKKEEPING = tuple(os.path.join(LIBRARY, "campaign", f"{name}.py") for name in ("store", "loop", "ledger"))
+BOOKKEEPING = tuple(
+    os.path.join(LIBRARY, "campaign", *f"{name}.py".split("/"))
+    for name in ("loop", "asking", "tracking", "storage/store", "storage/journal", "storage/ledger")
+)
 NOBODY = 65534
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX locks")
 
@@ -129,7 +132,7 @@ def test_threads_get_one_trial_and_tell_it_once(path):
 
 @posix
 def test_a_writer_that_lost_its_lock_to_a_copy_overwrites_nothing(path):
-    second = "import sys; from pyomo_ma.campaign.store import Store; writer = Store(sys.argv[1])"
+    second = "import sys; from pyomo_ma.campaign.storage.store import Store; writer = Store(sys.argv[1])"
     failure = {"type": "failed", "trial": 2, "inputs": [0.3, 0.4, 0.2], "reason": "theirs", "time": ""}
     command = [sys.executable, "-c", f"{second}; writer.append([{failure}], None)", path]
     with opened(path) as campaign:
@@ -282,7 +285,7 @@ def test_a_uri_has_no_host(path, uri):
 
 def test_writes_are_flushed_through_the_drives_cache(path):
     with opened(path) as campaign:
-        connection = loop_of(campaign).store._connection
+        connection = loop_of(campaign).journal.store._connection
         assert [connection.execute(f"PRAGMA {n}").fetchone()[0] for n in ("fullfsync", "synchronous")] == [
             1,
             3,

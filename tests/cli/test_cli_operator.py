@@ -9,8 +9,8 @@ import pytest
 import small_process
 
 import pyomo_ma as ma
-from pyomo_ma.campaign import store
-from pyomo_ma.campaign.history import history_table
+from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.history import history_table
 from pyomo_ma.cli import main
 from pyomo_ma.schemes.base import Proposal
 

@@ -10,7 +10,7 @@ import pytest
 from paths import released_store
 
 import pyomo_ma as ma
-from pyomo_ma.campaign import store
+from pyomo_ma.campaign.storage import store
 from pyomo_ma.cli import main, study
 from pyomo_ma.studies import archive, executors
 

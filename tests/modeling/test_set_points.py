@@ -21,8 +21,8 @@ from small_process import (
 )
 
 import pyomo_ma as ma
-from pyomo_ma.problem.grid import on_grid
-from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.solve.grid import on_grid
+from pyomo_ma.problem.start import new_problem
 
 
 def with_params():
@@ -149,7 +149,7 @@ def test_every_trial_lies_on_the_grid_and_the_last_step_keeps_the_limit(scheme):
 
 
 def test_the_grid_point_is_the_nearest_that_keeps_the_limit():
-    problem = Problem(bowl.model(most=0.7, resolution={"u": 0.05}))
+    problem = new_problem(bowl.model(most=0.7, resolution={"u": 0.05}))
     grid = np.stack(np.meshgrid(np.arange(21) / 20, np.arange(21) / 20), axis=-1).reshape(-1, 2)
     allowed = grid[grid[:, 0] + grid[:, 1] ** 2 <= 0.7 + 1e-9]
     for second in np.linspace(0.11, 0.79, 9):

@@ -11,10 +11,12 @@ from small_process import plant as small_plant
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.models import williams_otto
-from pyomo_ma.problem.evaluator import Evaluator, Modifiers
-from pyomo_ma.problem.optimum import find_optimum
-from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.step import solve_step
+from pyomo_ma.problem.evaluator import Evaluator
+from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.recompiling import with_edits
+from pyomo_ma.problem.solve.optimum import anchored_at_optimum
+from pyomo_ma.problem.solve.step import solve_step
+from pyomo_ma.problem.start import new_problem
 
 FORMULATIONS = ["output", "standard", "lagrangian"]
 
@@ -170,7 +172,7 @@ def test_a_failed_solve_leaves_the_model_as_it_was(solver):
 @pytest.mark.parametrize("active_set", [None, ["production_limit"]])
 def test_update_and_a_plain_solve_give_the_step_of_the_in_process_solve(formulation, active_set):
     m = flowsheet(formulation=formulation, active_set=active_set, trust_region=0.1)
-    problem = Problem(m)
+    problem = new_problem(m)
     rng, gradients = np.random.default_rng(0), problem.model_gradients(problem.anchor)[:, :4]
     slopes = 0.1 * gradients * rng.standard_normal(gradients.shape)
     if formulation == "lagrangian":
@@ -217,7 +219,9 @@ def test_the_trust_region_bounds_the_step(scale_inputs, unit):
     assert np.linalg.norm((inputs_of(m) - [1.5, 0.3]) / unit) == pytest.approx(0.05, rel=1e-4)
     m.ma.update(radius=math.inf)
     solve(m)
-    assert inputs_of(m) == pytest.approx(find_optimum(Evaluator(declare(build()))).inputs, rel=1e-6)
+    assert inputs_of(m) == pytest.approx(
+        anchored_at_optimum(Evaluator.of(declare(build()))).anchor.inputs, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -257,7 +261,9 @@ def test_a_copy_of_a_transformed_model_stands_alone(copy):
     expected = build()
     expected.price = 5
     solve(expected)
-    assert find_optimum(Evaluator(twin)).inputs == pytest.approx([expected.feed.value, expected.heat.value])
+    assert anchored_at_optimum(Evaluator.of(twin)).anchor.inputs == pytest.approx(
+        [expected.feed.value, expected.heat.value]
+    )
     DIRECTIONAL.apply_to(twin, reverse=True)
     assert printed(m) == before
 
@@ -266,7 +272,7 @@ def test_a_named_solver_gives_the_same_directions_and_step():
     steps, bases = [], []
     for solver in (None, "pounce"):
         m = flowsheet(directions=2, solver=solver, solver_options={"tol": 1e-10})
-        before, problem = printed(m), Problem(m)
+        before, problem = printed(m), new_problem(m)
         modifiers = Modifiers(problem.start, np.array([-0.08, 0.1]), np.full((2, 4), 1e-3))
         steps.append(solve_step(problem, modifiers, 0.1).inputs)
         bases.append(basis(m))
@@ -293,7 +299,7 @@ def test_a_named_solver_gives_the_same_directions_and_step():
 )
 def test_an_edit_that_would_bypass_the_corrections_is_refused(change, message):
     m = declare(build())
-    problem = Problem(m)
+    problem = new_problem(m)
     change(m)
     with pytest.raises(ValueError, match=message):
-        problem.refresh()
+        with_edits(problem, thorough=True)

@@ -500,7 +500,7 @@ def break_the_solver(patch, answer):
             return step * np.nan, info
 
     patch.setattr(program.pounce, "Solver", Broken)
-    patch.setattr("pyomo_ma.problem.full_space.refine", lambda *_: None)
+    patch.setattr("pyomo_ma.problem.solve.full_space.refine", lambda *_: None)
 
 
 @pytest.mark.parametrize("answer", ["failure", "not a number"])

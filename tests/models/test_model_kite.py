@@ -12,7 +12,7 @@ import pyomo_ma as ma
 from pyomo_ma.cases.catalog import prepare
 from pyomo_ma.models import kite
 from pyomo_ma.problem.directions import mixed_by_adjoint
-from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.start import new_problem
 from pyomo_ma.studies.simulation import simulate
 
 NAMES = list(kite.MODEL_OPTIMAL_INPUTS)
@@ -48,7 +48,7 @@ def test_the_singular_values(flown):
     assert 2 * model.ma.spectrum()["singular_value"].to_numpy() == pytest.approx(
         [14.52, 2.32, 0.67, 0], abs=0.006
     )
-    problem, start = Problem(model), history[NAMES].to_numpy()[0]
+    problem, start = new_problem(model), history[NAMES].to_numpy()[0]
     point = problem.at(start, near=problem.from_guess())
     whole = mixed_by_adjoint(problem, point, problem.no_modifiers(start), np.zeros(len(problem.limits)))
     assert 2 * np.linalg.svd(whole)[1] == pytest.approx([26.85, 6.63, 2.48, 0], abs=0.006)

@@ -11,8 +11,8 @@ from pyomo_ma.campaign.campaign import loop_of
 from pyomo_ma.cases.catalog import load_case, prepare
 from pyomo_ma.models import penicillin
 from pyomo_ma.problem.evaluator import Evaluator
-from pyomo_ma.problem.optimality import conditions, reduced_eigenvalues
-from pyomo_ma.problem.optimum import optimize_model
+from pyomo_ma.problem.optimality import kkt_report, reduced_eigenvalues
+from pyomo_ma.problem.solve.optimum import optimize_model
 
 FINAL = "P_sample[192]"
 START, BEST, MODEL_BEST = [0.11, 6.0], [0.1724896, 54.64], [0.1724896, 56.1836]
@@ -99,7 +99,7 @@ def test_hessians(problem, inputs, parameters, full, reduced):
         none.first_order[problem.outputs.index(FINAL)] = (
             plant - point.outputs_by_free[problem.outputs.index(FINAL), :2]
         )
-        found = conditions(problem, point, none)
+        found = kkt_report(problem, point, none)
         assert found.active == ["max_volume (upper)"]
         assert reduced_eigenvalues(problem, point, none, found) == pytest.approx([reduced], rel=0.04)
         if inputs is BEST:
@@ -130,7 +130,7 @@ def cubic(simulator):
     m.root = pyo.Constraint(expr=m.x[1] ** 3 - m.k * m.x[1] * m.x[0] == m.u)
     m.cost = pyo.Objective(expr=m.x[1])
     small_process.declare(m, inputs=["u"], outputs=["x[1]"], uncertain=[("k", 2, 4)], simulator=simulator)
-    return Evaluator(m)
+    return Evaluator.of(m)
 
 
 def test_a_simulator_gives_the_guess_and_the_equations_the_answer():

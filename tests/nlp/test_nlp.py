@@ -13,10 +13,10 @@ from pyomo_ma.nlp.compiled import Compiled, Submatrix
 from pyomo_ma.nlp.expressions import LeafReader, Substitution
 from pyomo_ma.nlp.program import Program, minimize
 from pyomo_ma.nlp.square import SquareSystem
-from pyomo_ma.problem.evaluator import Modifiers
-from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.publish import publish
-from pyomo_ma.problem.step import solve_step
+from pyomo_ma.problem.solve.step import solve_step
+from pyomo_ma.problem.start import new_problem
 
 
 def scalars():
@@ -106,7 +106,7 @@ def test_minimize_finds_the_optimum_or_says_that_there_is_none(bound, solved):
 def test_the_original_ipopt_takes_the_same_step(tmp_path):
     case = williams_otto.case()
     m = DIRECTIONAL.create_using(case.model, **case.options)
-    problem = Problem(m)
+    problem = new_problem(m)
     slopes = np.array([[0.02, -0.01, 0.001, 0.1], [0.05, 0.02, -0.002, 0.3]])
     modifiers = Modifiers(problem.start, np.array([-0.08, 0.1]), slopes)
     step = solve_step(problem, modifiers, 0.1)

@@ -12,8 +12,8 @@ from pyomo_ma.cli import main, progress
 from pyomo_ma.nlp import sipopt
 from pyomo_ma.nlp.callbacks import Callbacks
 from pyomo_ma.nlp.program import ScaledProgram, Solution
-from pyomo_ma.problem import optimum
 from pyomo_ma.problem.evaluator import Evaluator
+from pyomo_ma.problem.solve import optimum
 
 
 @pytest.mark.parametrize("callback", ["objective", "jacobian", "hessian", "intermediate"])
@@ -76,7 +76,7 @@ def test_the_search_finds_the_models_optimum_where_the_bundled_solver_stalls(mon
 
 
 def test_a_search_gives_up_soon_on_limits_that_cannot_be_met():
-    region, calls = Evaluator(declare(build())).region, []
+    region, calls = Evaluator.of(declare(build())).region, []
 
     def evaluate(u):
         calls.append(u)

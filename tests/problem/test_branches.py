@@ -10,7 +10,7 @@ from pyomo_ma.campaign.campaign import loop_of
 from pyomo_ma.nlp.compiled import Compiled
 from pyomo_ma.nlp.square import SquareSystem
 from pyomo_ma.problem import effort
-from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.start import new_problem
 
 
 def monod(saturation=0.2, form="quotient", **declared):
@@ -38,13 +38,13 @@ def test_no_simulation_jumps_to_the_negative_root(form, saturation, declared):
     plant = ma.ModelPlant(monod(saturation, form, **declared), "air", "s")
     m = monod(saturation, form, **declared)
     DIRECTIONAL.apply_to(m, inputs=m.air, outputs=m.s)
-    problem = Problem(m, {"air": 0.5})
+    problem = new_problem(m, {"air": 0.5})
     for air in (2.0, 9.0, 0.3, 1.1):
         point = problem.at(np.array([air]))
         expected = pytest.approx(substrate(air, saturation), rel=1e-7)
         assert point.outputs[0] == expected
         assert plant({"air": air})["s"] == expected
-        problem.anchor_at(point)
+        problem = problem.with_anchor(point)
 
 
 @pytest.mark.parametrize("size", [7, 120])
@@ -67,9 +67,9 @@ def test_a_path_may_lead_beyond_a_bound_but_the_anchor_stays_inside():
     m.law = pyo.Constraint(expr=m.y + m.y**3 == 2 - m.u**2)
     m.cost = pyo.Objective(expr=m.y)
     DIRECTIONAL.apply_to(m, inputs=m.u, outputs=m.y)
-    problem = Problem(m, {"u": 0.0})
+    problem = new_problem(m, {"u": 0.0})
     beyond = problem.at(np.array([2.0]))
-    problem.anchor_at(beyond)
+    problem = problem.with_anchor(beyond)
     assert beyond.outputs == pytest.approx([-1])
     assert problem.anchor.outputs == pytest.approx([1])
 
@@ -90,9 +90,9 @@ def test_past_washout_the_biomass_is_zero_and_below_it_the_culture_lives():
     assert plant({"dilution": 0.9}) == pytest.approx({"x": 0, "s": 4}, abs=1e-9)
     m = chemostat()
     DIRECTIONAL.apply_to(m, inputs=m.dilution, outputs=[m.x, m.s])
-    problem = Problem(m, {"dilution": 0.5})
+    problem = new_problem(m, {"dilution": 0.5})
     dead = problem.at(np.array([0.9]))
-    problem.anchor_at(dead)
+    problem = problem.with_anchor(dead)
     assert dead.outputs == pytest.approx([0, 4], abs=1e-9)
     for dilution in np.linspace(0.1, 0.79, 24):
         assert plant({"dilution": dilution})["s"] == pytest.approx(dilution / (1 - dilution))
@@ -112,7 +112,7 @@ def test_a_state_at_zero_in_large_units_is_not_taken_for_undetermined(shut_strea
         m.shut = pyo.Constraint(expr=m.flow == 0)
         m.carried = pyo.Constraint(expr=m.flow * m.fraction == m.flow * m.s)
     DIRECTIONAL.apply_to(m, inputs=m.air, outputs=m.s)
-    point = Problem(m, {"air": 0.5}).at(np.array([2.0]))
+    point = new_problem(m, {"air": 0.5}).at(np.array([2.0]))
     assert point.factor.singular == shut_stream
     assert point.outputs == pytest.approx([substrate(2.0)])
 
@@ -151,15 +151,14 @@ def test_an_ask_at_the_end_of_the_solution_does_bounded_work_and_resumes_exactly
 
 
 def test_a_search_does_not_simulate_again_behind_an_edge_it_has_met():
-    problem = Problem(pinched())
-    with problem.bounded_effort() as spent:
-        counts = []
-        for area in (0.3, 0.7):
-            with pytest.raises(ma.SolveError):
-                problem.at(np.array([area]), near=problem.anchor)
-            counts.append(spent.evaluations)
-        assert counts[0] == counts[1] > 0
-        assert problem.at(np.array([1.25]), near=problem.anchor).outputs == pytest.approx([1])
+    problem = new_problem(pinched()).with_bounded_effort()
+    counts = []
+    for area in (0.3, 0.7):
+        with pytest.raises(ma.SolveError):
+            problem.at(np.array([area]), near=problem.anchor)
+        counts.append(problem.effort.evaluations)
+    assert counts[0] == counts[1] > 0
+    assert problem.at(np.array([1.25]), near=problem.anchor).outputs == pytest.approx([1])
 
 
 def test_a_store_gives_each_state_its_own_value_whatever_the_order_of_the_sets(tmp_path):

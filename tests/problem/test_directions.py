@@ -10,8 +10,8 @@ import pyomo_ma as ma
 from pyomo_ma.models import williams_otto
 from pyomo_ma.problem.directions import mixed_by_adjoint, mixed_by_sipopt
 from pyomo_ma.problem.evaluator import Evaluator
-from pyomo_ma.problem.optimality import conditions
-from pyomo_ma.problem.optimum import find_optimum
+from pyomo_ma.problem.optimality import kkt_report
+from pyomo_ma.problem.solve.optimum import anchored_at_optimum
 
 ROUTES = pytest.mark.parametrize(
     "sipopt", [None, Pounce.CONFIG.executable.path()], ids=["process", "program"]
@@ -53,10 +53,10 @@ def by_differences():
 
 @ROUTES
 def test_the_mixed_derivative_matches_finite_differences(sipopt, by_differences):
-    problem = Evaluator(flowsheet(sipopt=sipopt))
-    optimum = find_optimum(problem)
+    problem = anchored_at_optimum(Evaluator.of(flowsheet(sipopt=sipopt)))
+    optimum = problem.anchor
     none = problem.no_modifiers(optimum.inputs)
-    multipliers = conditions(problem, optimum, none).multipliers
+    multipliers = kkt_report(problem, optimum, none).multipliers
     assert multipliers == pytest.approx([MULTIPLIER], abs=0.01)
     # Column by column, because the factor of size 1e13 has a small one.
     size = np.abs(by_differences).max(axis=0)

@@ -7,7 +7,7 @@ from toy import RADIUS, START, Toy
 
 import pyomo_ma as ma
 from pyomo_ma.cases.catalog import import_file, prepare
-from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.start import new_problem
 
 TOY = Toy()
 MODEL_OPTIMUM = np.array([0.5, 0.5, 0.4])
@@ -15,7 +15,7 @@ MODEL_OPTIMUM = np.array([0.5, 0.5, 0.4])
 
 @pytest.fixture(scope="module")
 def problem():
-    return Problem(TOY.model(), TOY.start)
+    return new_problem(TOY.model(), TOY.start)
 
 
 def test_simulate_gives_the_model_and_its_corrected_functions(problem):

@@ -15,8 +15,8 @@ from paths import RELEASED, RELEASES, released_store
 from toy import NAMES, RADIUS, true_optimum, true_outputs
 
 import pyomo_ma as ma
-from pyomo_ma.campaign import store
-from pyomo_ma.campaign.history import history_table
+from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.history import history_table
 from pyomo_ma.models import quadratic
 from pyomo_ma.studies import archive
 

@@ -1,4 +1,4 @@
-"""The default scheme's step: the best expected cost within the backed-off limits, or an experiment near it."""
+"""The safe step: the lowest expected cost within the trust region and the backed-off limits."""
 
 from __future__ import annotations
 
@@ -10,141 +10,168 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyomo_ma.errors import SolveError
+from pyomo_ma.estimation.constants import TOLERATED
+from pyomo_ma.estimation.estimate import LocalEstimate, PlantEstimate
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
-from pyomo_ma.problem.region import Evaluation
-from pyomo_ma.problem.search import search
-from pyomo_ma.problem.step import INFEASIBLE, OPTIMAL, Step, toward_feasibility
+from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.solve.region import Evaluation
+from pyomo_ma.problem.solve.search import search
+from pyomo_ma.problem.solve.step import Step, toward_feasibility
+from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.auto import constants
-from pyomo_ma.schemes.auto.surrogate import Estimate, Surrogate
 
-FORCED = "forced by a disturbance: beyond the trust region, to keep the limits"
+SEARCH_PRECISION = 30  # a search resolves one part in so many of a negligible gain,
+SEARCH_TOLERANCES = (1e-9, 1e-5)  # but it never chases rounding, and never stops much short
 
 
 @dataclass(frozen=True)
 class Subproblem:
-    """Minimise the expected cost within `radius` of the centre, with each limit backed off.
+    """Minimize the expected cost within `radius` of the centre, with each limit backed off by its uncertainty.
 
     Attributes:
+        estimate: What is known of the plant.
+        center: The model at the middle of the trust region.
+        radius: The trust region, in scaled inputs.
         deviations: How many standard deviations to back off by.
-        tolerances: For each limit, the uncertainty below which the back-off fades out.
-        center: The middle of the trust region.
+        tolerances: For each limit, the uncertainty below which the back-off fades out: tau in docs/default.md.
         allowances: By how much each backed-off limit may be exceeded.
     """
 
-    surrogate: Surrogate
+    estimate: PlantEstimate
     center: Point
     radius: float
     deviations: float
     tolerances: Array
     allowances: Array
-    _estimates: dict[bytes, Estimate] = field(default_factory=dict)
+    _known: dict[bytes, LocalEstimate] = field(default_factory=dict)  # the estimate's, by the set points
 
-    @classmethod
-    def around(cls, surrogate: Surrogate, radius: float, returning: bool = True) -> Subproblem:
-        """If the plant is `returning` from beyond a limit, to miss that limit once more is a small risk."""
-        problem = surrogate.problem
-        tolerated = constants.TOLERATED * problem.limit_scales
-        plain = cls(
-            surrogate, surrogate.center, radius, constants.BACK_OFF, tolerated, np.zeros(len(tolerated))
-        )
-        here = plain.estimate(surrogate.center)
-        # Nothing can be promised of a limit that has never been measured, except not to move toward it.
-        never_seen = ~surrogate.posterior.observed.any(axis=1)
-        is_blind = (surrogate.effects[1:, never_seen] != 0).any(axis=1)
+    @staticmethod
+    def around(estimate: PlantEstimate, radius: float, returning: bool = True) -> Subproblem:
+        """Return the subproblem around the estimate's centre.
+
+        If the plant is `returning` from beyond a limit, that limit is backed off from less, since to miss it once
+        more is a small risk.
+        """
+        tolerated = TOLERATED * estimate.problem.limit_scales
+        no_allowances = np.zeros(len(tolerated))
+        plain = Subproblem(estimate, estimate.center, radius, constants.BACK_OFF, tolerated, no_allowances)
+        here = plain.at(estimate.center)
+        never_measured = ~estimate.posterior.observed.any(axis=1)
+        is_blind = (estimate.effects[1:, never_measured] != 0).any(axis=1)
         excess = returning * np.where(is_blind, 0.0, np.maximum(here.values[1:], 0.0))
         softened = replace(plain, tolerances=tolerated + constants.RETURN_TOLERANCE * excess)
+        # Nothing can be promised of a limit that has never been measured, except not to move toward it.
         return replace(softened, allowances=is_blind * np.maximum(softened.limits(here)[0], 0.0))
 
-    def about(self, center: Point) -> Subproblem:
-        return replace(self, center=center)
-
-    def is_met(self, point: Point) -> bool:
-        """Whether the backed-off limits hold, as nearly as the searches and the estimate can tell."""
-        problem, estimate = self.surrogate.problem, self.estimate(point)
-        margins = np.maximum(problem.tolerances / 2, constants.NEGLIGIBLE * np.sqrt(estimate.variances[1:]))
-        return bool((self.limits(estimate)[0] <= margins).all()) and problem.region.admits(point.inputs)
-
-    def estimate(self, point: Point) -> Estimate:
-        key = point.inputs.tobytes()
-        if key not in self._estimates:
-            self._estimates[key] = self.surrogate.estimate(point)
-        return self._estimates[key]
-
-    def back_off(self, variances: Array) -> Array:
-        """sqrt((k sigma)^2 + t^2) - t, with the limit as the last axis. It is k sigma - t for a large sigma."""
-        return np.sqrt(self.deviations**2 * variances + self.tolerances**2) - self.tolerances
-
-    def limits(self, estimate: Estimate) -> Evaluation:
-        """The backed-off limits, in the model's units."""
-        back_off = self.back_off(estimate.variances[1:])
-        by_variance = self.deviations**2 / (2 * (back_off + self.tolerances))
-        gradients = estimate.gradients[1:] + by_variance[:, None] * estimate.variance_gradients[1:]
-        return estimate.values[1:] + back_off - self.allowances, gradients
-
-    def __call__(self, point: Point) -> Evaluation:
-        """The cost and the backed-off limits, scaled for a search."""
-        estimate, sizes = self.estimate(point), self.surrogate.problem.sizes
-        values, gradients = self.limits(estimate)
-        values = np.append(estimate.values[0], values)
-        return values / sizes, np.vstack([estimate.gradients[0], gradients]) / sizes[:, None]
+    @property
+    def problem(self) -> Problem:
+        """The model under the conditions of the next trial."""
+        return self.estimate.problem
 
     @property
     def origin(self) -> Array:
         """The middle of the trust region: the centre, or the way back to it if the bounds have moved."""
-        center = self.center.inputs
-        inside = self.surrogate.problem.region.project(center)
-        return center if inside is None else inside
+        inside = self.problem.region.project(self.center.inputs)
+        return self.center.inputs if inside is None else inside
 
     @property
     def negligible(self) -> float:
-        """A gain that is not worth a move, as a share of the cost's size. The gains of short steps add up."""
-        problem = self.surrogate.problem
-        noise = self.surrogate.noise(np.eye(len(problem.sizes))[0]) / problem.sizes[0]
-        return float(np.clip(constants.NEGLIGIBLE * noise * self._reach(problem.region.radius), 1e-9, 1e-4))
+        """The gain that is not worth a move, in scales of the cost.
 
-    def _reach(self, radius: float) -> float:
-        """A radius as a share of the default one, up to 1."""
-        region = self.surrogate.problem.region
-        return min(1.0, 4 * radius * float(np.max(region.unit / region.span)))
+        It is less in a small trust region, since the gains of short steps add up.
+        """
+        scales = self.problem.function_scales
+        noise = self.estimate.noise(np.eye(len(scales))[0]) / scales[0]
+        gain = constants.NEGLIGIBLE * noise * self._share_of_usual(self.problem.region.radius)
+        return float(np.clip(gain, *constants.NEGLIGIBLE_RANGE))
+
+    def at(self, point: Point) -> LocalEstimate:
+        """Return the estimate of the plant at a point. Searches come back to their points, so it is kept."""
+        key = point.inputs.tobytes()
+        if key not in self._known:
+            self._known[key] = self.estimate.local(point)
+        return self._known[key]
+
+    def back_off(self, variances: Array) -> Array:
+        """Return sqrt((k sigma)^2 + tau^2) - tau, in the model's units. The last axis of `variances` is the limit."""
+        return np.sqrt(self.deviations**2 * variances + self.tolerances**2) - self.tolerances
+
+    def limits(self, local: LocalEstimate) -> Evaluation:
+        """Return the backed-off limits at a point, and their gradients, in the model's units."""
+        back_off = self.back_off(local.variances[1:])
+        by_variance = self.deviations**2 / (2 * (back_off + self.tolerances))
+        gradients = local.gradients[1:] + by_variance[:, None] * local.variance_gradients[1:]
+        return local.values[1:] + back_off - self.allowances, gradients
+
+    def scaled(self, point: Point) -> Evaluation:
+        """Return the expected cost and the backed-off limits with their gradients, in scales, for a search."""
+        local, scales = self.at(point), self.problem.function_scales
+        limits, limit_gradients = self.limits(local)
+        values = np.append(local.values[0], limits)
+        gradients = np.vstack([local.gradients[0], limit_gradients])
+        return values / scales, gradients / scales[:, None]
+
+    def is_met(self, point: Point) -> bool:
+        """Return whether a point is admissible and meets the backed-off limits, as nearly as anything can tell."""
+        local = self.at(point)
+        margins = np.maximum(self.problem.tolerances / 2, constants.NEGLIGIBLE * np.sqrt(local.variances[1:]))
+        return bool((self.limits(local)[0] <= margins).all()) and self.problem.region.admits(point.inputs)
 
     def minimize(self, start: Point, evaluate: Callable[[Point], Evaluation] | None = None) -> Point | None:
+        """Search from `start` for the minimum of `scaled`, or of `evaluate`. Return None if no point is safe."""
+        least, most = SEARCH_TOLERANCES
         # The search's tolerance is relative to the radius, so a small one would have it chase rounding.
-        tolerance = min(max(1e-9, self.negligible / 30) / self._reach(self.radius), 1e-5)
+        tolerance = min(
+            max(least, self.negligible / SEARCH_PRECISION) / self._share_of_usual(self.radius), most
+        )
         return search(
-            self.surrogate.problem, evaluate or self, start, self.origin, self.radius, tolerance=tolerance
+            self.problem, evaluate or self.scaled, start, self.origin, self.radius, tolerance=tolerance
         )
 
     def nearest(self, target: Array, start: Point) -> Point | None:
-        """The point nearest to `target` that meets the backed-off limits."""
-        region = self.surrogate.problem.region
+        """Search from `start` for the point nearest to the set points `target` that meets the backed-off limits."""
+        span = self.problem.region.span
 
-        def distance(point: Point) -> Evaluation:
-            values, gradients = self(point)
-            away = (point.inputs - target) / region.span
-            values[0], gradients[0] = away @ away / 2, away / region.span
+        def distance_and_limits(point: Point) -> Evaluation:
+            values, gradients = self.scaled(point)
+            away = (point.inputs - target) / span
+            values[0] = away @ away / 2
+            gradients[0] = away / span
             return values, gradients
 
-        return self.minimize(start, distance)
+        return self.minimize(start, distance_and_limits)
+
+    def _share_of_usual(self, radius: float) -> float:
+        """Return a radius as a share of the default trust region, up to 1."""
+        region = self.problem.region
+        return min(1.0, radius / constants.USUAL_RADIUS * float(np.max(region.unit / region.span)))
 
 
-def exploit(subproblem: Subproblem, is_disturbed: bool) -> tuple[Step, Subproblem]:
-    """The best safe step, and the subproblem that it solves.
+def safe_step(subproblem: Subproblem, is_disturbed: bool) -> tuple[Step, Subproblem]:
+    """Return the best safe step, and the subproblem that it solves.
 
-    If no point is safe, the back-off is halved and then dropped, since caution must not keep the plant outside its
-    limits. If a disturbance has put it there, the trust region gives way first.
+    If no point is safe, the back-off is halved and then dropped. If even then none is, the step is the one that comes
+    nearest to the limits.
+
+    Args:
+        subproblem: The problem with the full back-off.
+        is_disturbed: Whether the conditions have changed since the run at the centre. The trust region then gives way
+            before the back-off does.
     """
-    problem, center = subproblem.surrogate.problem, subproblem.center
-    for share in (1.0, 0.5, 0.0):
+    center = subproblem.center
+    if best := subproblem.minimize(center):
+        return Step(best, Status.OPTIMAL), subproblem
+    for share in constants.BACK_OFF_SHARES:
         relaxed = replace(subproblem, deviations=share * subproblem.deviations)
-        if share == 1 and (best := relaxed.minimize(center)):
-            return Step(best, OPTIMAL), relaxed
-        nearest = toward_feasibility(problem, relaxed, center, relaxed.origin, relaxed.radius)
-        if nearest.status != INFEASIBLE:
-            return Step(relaxed.minimize(nearest.point) or nearest.point, OPTIMAL), relaxed
+        nearest = toward_feasibility(
+            subproblem.problem, relaxed.scaled, center, relaxed.origin, relaxed.radius
+        )
+        if nearest.status != Status.INFEASIBLE:
+            return Step(relaxed.minimize(nearest.point) or nearest.point, Status.OPTIMAL), relaxed
         if is_disturbed:
             unbounded = replace(relaxed, radius=math.inf)
             with suppress(SolveError):
                 if forced := unbounded.nearest(relaxed.origin, nearest.point):
-                    return Step(forced, FORCED), unbounded
+                    return Step(forced, Status.FORCED), unbounded
     return nearest, relaxed

@@ -13,126 +13,153 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_ma.errors import SolveError
+from pyomo_ma.estimation.amplitudes import Amplitudes
+from pyomo_ma.estimation.constants import WIDE_SPREAD
+from pyomo_ma.estimation.estimate import PlantEstimate
+from pyomo_ma.estimation.kernel import STATIC
+from pyomo_ma.estimation.posterior import Posterior, Prediction
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
 from pyomo_ma.schemes.auto import constants
 from pyomo_ma.schemes.auto.acquisition import Subproblem
-from pyomo_ma.schemes.auto.candidates import ACTIVE, Candidates, Local, around, candidates_at, local_problem
-from pyomo_ma.schemes.auto.kernel import STATIC
-from pyomo_ma.schemes.auto.posterior import Amplitudes, Prediction
-from pyomo_ma.schemes.auto.surrogate import Surrogate
+from pyomo_ma.schemes.auto.candidates import (
+    Candidates,
+    Lagrangian,
+    candidates_around,
+    candidates_at,
+    lagrangian_at,
+)
 
-# Gauss-Hermite's nodes stop too soon for a gain that needs a surprise, so the outcomes lie on an even grid.
+# The results of an experiment that are averaged over, in standard deviations. Gauss-Hermite's nodes stop too soon
+# for a gain that needs a surprise, so they lie on an even grid.
 OUTCOMES = np.linspace(-4.5, 4.5, 19)
 LIKELIHOODS = np.exp(-(OUTCOMES**2) / 2) / np.exp(-(OUTCOMES**2) / 2).sum()
 
 
 def experiment(subproblem: Subproblem, best: Point, goal: Array, progress: float = 0.0) -> Point | None:
-    """The most worthwhile experiment around `best`, or None if none is better than `best` itself.
+    """Return the most worthwhile experiment around `best`, or None if none is better than `best` itself.
 
     Args:
-        goal: Weighs the cost and the limits in what is to be minimised, so that it is of order 1.
-        progress: By how much `best` improves on where the plant has been.
+        subproblem: The estimate, the trust region and the back-off.
+        best: The solution of the subproblem, or the point that comes nearest to its limits.
+        goal: The weights of the cost and the limits in what is to be minimized, such that it is of order 1.
+        progress: By how much `best` improves on where the plant has been, in the goal.
     """
-    surrogate = subproblem.surrogate
-    choice = _Choice(subproblem, _doubting(surrogate), local_problem(subproblem, best, goal), goal, progress)
-    candidates = around(subproblem, choice.doubting, best, choice.local)
-    if candidates is None or not (k := int(np.argmax(choice.merits(candidates)))):
+    estimate = subproblem.estimate
+    inflated = estimate.with_posterior(inflated_posterior(estimate.posterior))
+    choice = _Choice(subproblem, inflated, lagrangian_at(subproblem, best, goal), goal, progress)
+    candidates = candidates_around(subproblem, inflated, best, choice.lagrangian)
+    if candidates is None:
+        return None
+    chosen = int(np.argmax(choice.merits(candidates)))
+    if chosen == 0:
         return None
     with suppress(SolveError):
-        point = surrogate.problem.at(candidates.inputs[k], near=best)
+        point = subproblem.problem.at(candidates.inputs[chosen], near=best)
         if goal[1:].any():
             return point  # no point meets the limits
-        # The nearest safe point may lie where a run has been before, and would then be tried again and again.
+        # The nearest safe point may lie where a run has been before, so it has to earn its place again.
         if safe := subproblem.nearest(point.inputs, point):
-            merits = choice.merits(candidates.joined(candidates_at(surrogate, [safe])))
+            merits = choice.merits(candidates.joined(candidates_at(estimate, [safe])))
             return safe if merits[-1] > merits[0] else None
     return None
 
 
-def _doubting(surrogate: Surrogate) -> Surrogate:
-    """The surrogate if the mismatch is larger than it has seemed, and some slope is plainly wrong.
+def inflated_posterior(posterior: Posterior) -> Posterior:
+    """Return the posterior if the mismatch is larger than it has seemed, and any one slope may be plainly wrong.
 
-    The amplitudes are only the most probable ones. To trust them alone is to rest in a trap.
+    The learned amplitudes are only the most probable ones. To trust them alone would keep an input at a bound that
+    only the model likes.
     """
-    amplitudes = surrogate.posterior.amplitudes
+    amplitudes = posterior.amplitudes
     own = amplitudes.own.copy()
     own[:, : len(STATIC)] += np.log(constants.DOUBT_FACTOR)
-    slopes = np.maximum(amplitudes.slopes, constants.WIDE_SPREAD)
-    return surrogate.with_posterior(
-        surrogate.posterior.with_amplitudes(Amplitudes(own, slopes, amplitudes.shared))
-    )
+    slopes = np.maximum(amplitudes.slopes, WIDE_SPREAD)
+    return posterior.with_amplitudes(Amplitudes(own, slopes, amplitudes.shared))
 
 
-def _expected_gain(means: Array, shifts: Array) -> Array:
-    """E max(0, -(means + shifts Z)) with the maximum over the first axis, for a standard normal Z."""
-    return -np.minimum((means[..., None] + shifts[..., None] * OUTCOMES).min(axis=0), 0.0) @ LIKELIHOODS
+def _expected_gain(losses: Array, shifts: Array) -> Array:
+    """Return E max(0, -(losses + shifts Z)) for a standard normal Z, with the maximum also over the first axis."""
+    return -np.minimum((losses[..., None] + shifts[..., None] * OUTCOMES).min(axis=0), 0.0) @ LIKELIHOODS
 
 
 @dataclass(frozen=True)
 class _Choice:
-    """The choice of an experiment at one ask. Arrays run over the candidates, of which the best point is the first."""
+    """The choice of an experiment at one ask. Arrays run over the candidates, of which the best point is the first.
+
+    Losses and gains are in the `goal`. `experiment` explains the other fields.
+    """
 
     subproblem: Subproblem
-    doubting: Surrogate
-    local: Local
+    inflated: PlantEstimate
+    lagrangian: Lagrangian
     goal: Array
     progress: float
 
     def merits(self, candidates: Candidates) -> Array:
-        """Each candidate's gain per regret. It is 0 for one that is unsafe, or that does not pay."""
-        subproblem, surrogate = self.subproblem, self.subproblem.surrogate
-        prediction = surrogate.posterior.predict(candidates.sites)
-        back_offs = subproblem.back_off(surrogate.variances(prediction, surrogate.effects[1:]).T)
+        """Return each candidate's gain per regret. It is 0 for one that is unsafe, or that does not pay."""
+        subproblem, estimate = self.subproblem, self.subproblem.estimate
+        prediction = estimate.posterior.predict(candidates.sites)
+        back_offs = subproblem.back_off(estimate.variances(prediction, estimate.effects[1:]).T)
         losses = self._losses(candidates, back_offs - back_offs[0])
         gains, regret = self._gains(candidates, prediction)
-        gains += np.maximum(
-            self.progress - losses, 0.0
-        )  # a run that improves on the plant's best earns as well
+        # A run that improves on where the plant has been earns as well.
+        gains += np.maximum(self.progress - losses, 0.0)
 
-        pays = constants.HORIZON * (gains - gains[0] - constants.NEGLIGIBLE * subproblem.negligible) > losses
+        least_gain = constants.NEGLIGIBLE * subproblem.negligible
+        pays = constants.HORIZON * (gains - gains[0] - least_gain) > losses
         is_safe = self._meets(candidates.values[:, 1:] + back_offs - subproblem.allowances)
-        distances = surrogate.problem.region.distance(candidates.inputs, subproblem.origin)
-        allowed = pays & is_safe & (distances <= subproblem.radius * (1 + ACTIVE))
+        distances = subproblem.problem.region.distance(candidates.inputs, subproblem.origin)
+        allowed = pays & is_safe & (distances <= subproblem.radius * (1 + constants.ACTIVE))
         allowed[0] = True
         return allowed * (gains + 1e-300) / (constants.PATIENCE * regret + losses + 1e-100)
 
-    def _losses(self, candidates: Candidates, back_offs: Array | float) -> Array:
-        """Against the best point. A candidate beyond an active limit would be moved back, at the limit's price."""
+    def _losses(self, candidates: Candidates, added_back_offs: Array | float) -> Array:
+        """Return each candidate's expected loss against the best point.
+
+        A candidate beyond an active limit would be moved back, which costs that limit's multiplier times the excess.
+        """
         changes = candidates.values - candidates.values[0]
-        multipliers = (self.local.weights - self.goal)[1:]
-        return np.maximum(
-            changes @ self.goal + np.maximum(changes[:, 1:] + back_offs, 0.0) @ multipliers, 0.0
-        )
+        multipliers = (self.lagrangian.weights - self.goal)[1:]
+        excess = np.maximum(changes[:, 1:] + added_back_offs, 0.0)
+        return np.maximum(changes @ self.goal + excess @ multipliers, 0.0)
 
     def _meets(self, limits: Array) -> Array:
-        """Whether the limits that have no price hold."""
-        allowed = np.maximum(limits[0], 0.0) + ACTIVE * self.subproblem.surrogate.problem.sizes[1:]
-        return ((limits <= allowed) | (self.local.weights[1:] > 0)).all(axis=1)
+        """Return which candidates keep the limits that have no multiplier, as well as the best point does."""
+        allowed = np.maximum(limits[0], 0.0) + constants.ACTIVE * self.subproblem.problem.function_scales[1:]
+        has_price = self.lagrangian.weights[1:] > 0
+        return ((limits <= allowed) | has_price).all(axis=1)
 
     def _gains(self, candidates: Candidates, prediction: Prediction) -> tuple[Array, float]:
-        """What a run at each candidate would gain, and what full knowledge would: the regret of every run till then."""
-        surrogate, weights = self.subproblem.surrogate, self.local.weights
-        is_open = self._meets(candidates.values[:, 1:])
-        means = self._losses(candidates, 0.0)[is_open]
-        noise = surrogate.noise(weights)
-        gains, regret = np.zeros(len(is_open)), 0.0
-        doubted = self.doubting.posterior.predict(candidates.sites)
-        for belief, its, chance in [
-            (surrogate, prediction, 1 - constants.DOUBT),
-            (self.doubting, doubted, constants.DOUBT),
+        """Return what a run at each candidate would gain, and the regret: what full knowledge would gain.
+
+        Both are averaged over the learned posterior and the inflated one.
+        """
+        estimate, weights = self.subproblem.estimate, self.lagrangian.weights
+        is_open = self._meets(
+            candidates.values[:, 1:]
+        )  # could become the best point, once there is no back-off
+        losses = self._losses(candidates, 0.0)[is_open]
+        noise = estimate.noise(weights)
+        expected = estimate.plant_values(prediction)[0]
+        gains = np.zeros(len(is_open))
+        regret = 0.0
+        for belief, believed, chance in [
+            (estimate, prediction, 1 - constants.DOUBT),
+            (self.inflated, self.inflated.posterior.predict(candidates.sites), constants.DOUBT),
         ]:
             # Where only the back-off or too little doubt hides a better point, to run it is to gain it for sure.
-            shifts = surrogate.effects @ (belief.plant_values(its)[0] - surrogate.plant_values(prediction)[0])
-            lagrangian = (candidates.values + shifts.T) @ weights
-            hidden = is_open * np.maximum(lagrangian[0] - lagrangian, 0.0)
+            shifts = estimate.effects @ (belief.plant_values(believed)[0] - expected)
+            lagrangians = (candidates.values + shifts.T) @ weights
+            hidden = is_open * np.maximum(lagrangians[0] - lagrangians, 0.0)
 
-            covariance = belief.covariance(its, weights)
-            # Of each choice's difference from the best point, with the result of each experiment.
-            with_results = (covariance - covariance[0])[is_open]
-            results = np.sqrt(np.maximum(np.diag(covariance), 0.0) + noise**2) + 1e-300
-            gains += chance * (hidden + _expected_gain(means[:, None], with_results / results))
-            differences = np.sqrt(np.maximum(np.diag(covariance) - 2 * covariance[0] + covariance[0, 0], 0.0))
-            improvements = _expected_gain(means[None], differences[None, is_open])
+            # A result of one standard deviation at a candidate (column) updates each open candidate's loss (row).
+            covariance = belief.covariance(believed, weights)
+            result_deviations = np.sqrt(np.maximum(np.diag(covariance), 0.0) + noise**2) + 1e-300
+            updates = (covariance - covariance[0])[is_open] / result_deviations
+            gains += chance * (hidden + _expected_gain(losses[:, None], updates))
+
+            loss_variances = np.maximum(np.diag(covariance) - 2 * covariance[0] + covariance[0, 0], 0.0)
+            improvements = _expected_gain(losses[None], np.sqrt(loss_variances)[None, is_open])
             regret += chance * (hidden.max() + improvements.max())
         return gains, regret

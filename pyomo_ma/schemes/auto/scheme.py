@@ -1,29 +1,27 @@
-"""The default scheme. It learns from every run and has no settings. docs/default.md gives its mathematics."""
+"""The default scheme. It learns from every run and has no settings. docs/default.md follows one ask through it."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import asdict, dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
+from pyomo_ma.estimation.constants import TOLERATED
+from pyomo_ma.estimation.context import Context
+from pyomo_ma.estimation.estimate import PlantEstimate
+from pyomo_ma.estimation.learning import center_of, estimate_plant
+from pyomo_ma.estimation.memory import Memory
+from pyomo_ma.estimation.run import Run
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.step import INFEASIBLE, OPTIMAL, Step, warn_infeasible
-from pyomo_ma.schemes.auto import constants
-from pyomo_ma.schemes.auto.acquisition import FORCED, Subproblem, exploit
+from pyomo_ma.problem.solve.step import Step, warn_infeasible
+from pyomo_ma.problem.status import Status
+from pyomo_ma.schemes.auto.acquisition import Subproblem, safe_step
 from pyomo_ma.schemes.auto.exploration import experiment
-from pyomo_ma.schemes.auto.learning import best_past, last_live, learn, surrogate_from
-from pyomo_ma.schemes.auto.memory import Memory
-from pyomo_ma.schemes.auto.radius import safe_radius
-from pyomo_ma.schemes.auto.surrogate import Surrogate
-from pyomo_ma.schemes.auto.window import usable_runs
-from pyomo_ma.schemes.base import Preset, Proposal, Run, State, first_trial
-
-EXPLORING = "optimal: exploring"
-CONVERGED = "converged: holding"
-CHECKING = "surprising measurement: repeating a known point"
+from pyomo_ma.schemes.auto.radius import trust_radius
+from pyomo_ma.schemes.base import Preset, Proposal, State, first_trial
 
 
 @dataclass(frozen=True)
@@ -35,88 +33,82 @@ class Auto:
 
     accepts_missing: ClassVar[bool] = True
 
-    def check(self, problem: Problem) -> None:
-        """Without `uncertain` parameters, the model's own constants shape the prior."""
-        problem.imply_parameters()
-
     def propose(
         self, problem: Problem, runs: Sequence[Run], state: State, rng: np.random.Generator
     ) -> Proposal:
-        memory = Memory.read(state)
-        center = last_live(runs, memory) or (None if problem.start_given else best_past(problem, runs))
-        if center is None:
+        """Estimate the plant and decide on the next trial. The `state` is the estimate's `Memory`."""
+        # A start that the user gave comes first, whatever has been imported.
+        if not any(run.usable and (run.kind != "past" or not problem.start_given) for run in runs):
             return first_trial(problem, runs, rng)
-        surrogate = learn(problem, runs, center, memory)
-        memory.write(state)
-        verdicts: dict[str, Any] = {
-            "set_aside": memory.set_aside,
-            "valid_from": max(memory.changes, default=0),
-        }
-
-        center = last_live(runs, memory) or center
-        is_disturbed = not np.array_equal(center.conditions, problem.condition_values)
-        if memory.suspect and memory.suspect[0] == runs[-1].trial and not is_disturbed:
-            return Proposal(center.inputs, center=center, notes={"status": CHECKING}, **verdicts)
-        subproblem = Subproblem.around(surrogate, safe_radius(problem, runs, center, memory))
-        step, subproblem = _choose(subproblem, is_disturbed, usable_runs(runs, memory.window[-2:-1]))
-        here, there = subproblem.estimate(surrogate.center), subproblem.estimate(step.point)
-        notes = {
-            "status": step.status,
-            "predicted_change": problem.sense * (there.values[0] - here.values[0]),
-            "predicted_objective": problem.sense * there.values[0],
-            "predicted_change_std": surrogate.change_deviation(surrogate.center, step.point),
-        }
-        return Proposal(
-            step.inputs,
-            center=center,
-            radius=subproblem.radius,
-            modifiers=here.modifiers,
-            notes=notes,
-            forced=step.status == FORCED,
-            **verdicts,
+        estimate = estimate_plant(Context(problem, tuple(runs), Memory.read(state, runs)))
+        state.clear()
+        state.update(asdict(estimate.memory))
+        return replace(
+            _decide(estimate), set_aside=estimate.memory.set_aside, valid_from=estimate.memory.valid_from
         )
 
-    def surrogate(
-        self, problem: Problem, runs: Sequence[Run], state: State, every_row: bool
-    ) -> tuple[Surrogate, Memory]:
-        """What it knows of the plant, the latest runs included."""
-        return surrogate_from(problem, runs, Memory.read(state), every_row)
+
+def _decide(estimate: PlantEstimate) -> Proposal:
+    """Return a repeat of the centre after a surprise, and otherwise a step with what is expected of it."""
+    context, problem, suspect = estimate.context, estimate.problem, estimate.memory.suspect
+    center = center_of(context, estimate.memory)
+    is_disturbed = not np.array_equal(center.conditions, problem.condition_values)
+    if suspect and suspect[0] == context.runs[-1].trial and not is_disturbed:
+        return Proposal(center.inputs, center=center, notes={"status": Status.CHECKING})
+
+    step, subproblem = safe_step(Subproblem.around(estimate, trust_radius(estimate, center)), is_disturbed)
+    if step.status == Status.INFEASIBLE:
+        step = _seek_feasibility(subproblem, step.point)
+    elif step.status == Status.OPTIMAL:
+        step = _explore_or_hold(subproblem, step.point)
+
+    here, there = subproblem.at(estimate.center), subproblem.at(step.point)
+    notes = {
+        "status": step.status,
+        "predicted_change": problem.sense * (there.values[0] - here.values[0]),
+        "predicted_objective": problem.sense * there.values[0],
+        "predicted_change_std": estimate.change_deviation(estimate.center, step.point),
+    }
+    return Proposal(
+        step.inputs,
+        center=center,
+        radius=subproblem.radius,
+        modifiers=here.modifiers,
+        notes=notes,
+        forced=step.status == Status.FORCED,
+    )
 
 
-def _choose(subproblem: Subproblem, is_disturbed: bool, previous: Sequence[Run]) -> tuple[Step, Subproblem]:
-    """The best safe step, an experiment near it if that pays, or no move if nothing is to be gained."""
-    problem, here = subproblem.surrogate.problem, subproblem.surrogate.center
-    step, subproblem = exploit(subproblem, is_disturbed)
-    if step.status == FORCED:
-        return step, subproblem
-    if step.status == INFEASIBLE:
-        return _seek_feasibility(subproblem, step.point), subproblem
+def _explore_or_hold(subproblem: Subproblem, best: Point) -> Step:
+    """Return an experiment if one pays, no move if nothing is to be gained, and otherwise the `best` safe point."""
+    estimate, problem, here = subproblem.estimate, subproblem.problem, subproblem.center
 
     def cost(point: Point) -> float:
-        return subproblem(point)[0][0]
+        return subproblem.scaled(point)[0][0]
 
-    excess = subproblem.estimate(here).values[1:]
-    if (
-        excess <= constants.TOLERATED * problem.limit_scales
-    ).all():  # outside a limit, the way back comes first
-        visited = [here, *(problem.at(run.inputs) for run in previous)]
-        progress = min(map(cost, visited)) - cost(step.point)
-        goal = np.eye(len(problem.sizes))[0] / problem.sizes[0]
-        if probe := experiment(subproblem, step.point, goal, progress):
-            return Step(probe, EXPLORING), subproblem
-    if subproblem.is_met(here) and cost(here) - cost(step.point) < subproblem.negligible:
-        return Step(here, CONVERGED), subproblem
-    return Step(step.point, OPTIMAL), subproblem
+    # Outside a limit, the way back comes before any experiment.
+    if (subproblem.at(here).values[1:] <= TOLERATED * problem.limit_scales).all():
+        run_before = estimate.context.usable(estimate.memory.window[-2:-1])
+        visited = [here, *(problem.at(run.inputs) for run in run_before)]
+        progress = min(map(cost, visited)) - cost(best)
+        goal = np.eye(len(problem.function_scales))[0] / problem.function_scales[0]
+        if chosen := experiment(subproblem, best, goal, progress):
+            return Step(chosen, Status.EXPLORING)
+    if subproblem.is_met(here) and cost(here) - cost(best) < subproblem.negligible:
+        return Step(here, Status.CONVERGED)
+    return Step(best, Status.OPTIMAL)
 
 
 def _seek_feasibility(subproblem: Subproblem, nearest: Point) -> Step:
-    """No point is expected to meet the limits. A slope of theirs may be wrong, so their excess is experimented on."""
-    problem = subproblem.surrogate.problem
-    values = subproblem(nearest)[0]
+    """Return the point `nearest` to the limits, or an experiment on their excess, since a slope may be wrong."""
+    problem = subproblem.problem
+    values = subproblem.scaled(nearest)[0]
     warn_infeasible(problem, values)
     excess = np.append(0.0, np.maximum(values[1:], 0.0))
-    probe = experiment(subproblem, nearest, excess / excess.max() / problem.sizes) if excess.any() else None
-    return Step(probe or nearest, INFEASIBLE)
+    if not excess.any():
+        return Step(nearest, Status.INFEASIBLE)
+    goal = excess / excess.max() / problem.function_scales
+    return Step(experiment(subproblem, nearest, goal) or nearest, Status.INFEASIBLE)
 
 
 PRESETS = {"auto": Preset(Auto())}

@@ -12,8 +12,8 @@ from scipy.optimize import least_squares
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.evaluator import Modifiers
-from pyomo_ma.problem.optimality import conditions, reduced_eigenvalues
+from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.optimality import kkt_report, reduced_eigenvalues
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.schemes.base import Proposal, Run, State
@@ -214,7 +214,7 @@ def reported(problem: Problem, proposal: Proposal, fitted: Point, state: State) 
     """
     own, n = proposal.modifiers, len(problem.inputs)
     assert own is not None
-    found = conditions(problem, fitted, own, NEAR)
+    found = kkt_report(problem, fitted, own, NEAR)
     there = problem.at(proposal.inputs, fitted.parameters, fitted)
     change = problem.predicted_change(fitted, there, own)
     notes = {"predicted_change": problem.sense * change, "min_eigenvalue": np.nan, "max_eigenvalue": np.nan}

@@ -11,8 +11,8 @@ import numpy as np
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array, null_space
-from pyomo_ma.problem.evaluator import Modifiers
-from pyomo_ma.problem.optimality import Conditions, conditions, lagrangian_hessian
+from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.optimality import KKTReport, kkt_report, lagrangian_hessian
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.schemes.base import Preset, Proposal, Run, State
@@ -143,7 +143,7 @@ class ModelAdaptation(ModifierAdaptation):
             if repairs and before:
                 surplus = np.append(surplus, before.eigenvalues(before.hessian(before.model(point))) - MARGIN)
             if pair:  # a model that is only just convex overshoots without end
-                move, change = pair[0], pair[1] / problem.sizes[0]
+                move, change = pair[0], pair[1] / problem.function_scales[0]
                 surplus = np.append(surplus, move @ (hessian @ move - SHARE * change) / (move @ move))
             return np.sqrt(self.penalty or 0) * np.minimum(surplus, 0.0)
 
@@ -193,9 +193,9 @@ class Iterate:
         return replace(shifted, first_order=self.measured.first_order + shift)
 
     @cached_property
-    def found(self) -> Conditions:
+    def found(self) -> KKTReport:
         """The multipliers follow from the plant's gradients, so all parameter values share them."""
-        return conditions(self.problem, self.nominal, self.measured, NEAR)
+        return kkt_report(self.problem, self.nominal, self.measured, NEAR)
 
     @cached_property
     def freedom(self) -> Array:
@@ -206,7 +206,8 @@ class Iterate:
     def hessian(self, point: Point) -> Array:
         """Of the modified Lagrangian, in ranges and in units of the cost's size."""
         return (
-            lagrangian_hessian(self.problem, point, self.modifiers(point), self.found) / self.problem.sizes[0]
+            lagrangian_hessian(self.problem, point, self.modifiers(point), self.found)
+            / self.problem.function_scales[0]
         )
 
     def eigenvalues(self, hessian: Array) -> Array:
@@ -224,7 +225,7 @@ class Iterate:
     def error(self, point: Point, later: Point, run: Run) -> float:
         """The second: by how much the model, corrected here at `point`, misses the cost of the `run` at `later`."""
         error = abs(self.problem.evaluate(later, self.modifiers(point))[0][0] - run.values[0])
-        return round(float(error / self.problem.sizes[0]), 9)  # rounding must not decide a tie
+        return round(float(error / self.problem.function_scales[0]), 9)  # rounding must not decide a tie
 
     def sensitivities(self, point: Point) -> Array:
         """How much the Lagrangian changes over each parameter's range (eq. 15), which no choice of units alters."""
@@ -233,7 +234,7 @@ class Iterate:
             self.found.weights @ problem.corrected(point, self.modifiers(point).zeroth_order).by_parameters
         )
         stretch = Ranges(problem.parameter_low, problem.parameter_high).stretch(point.parameters)
-        return np.round(np.abs(slopes * stretch) / problem.sizes[0], 9)
+        return np.round(np.abs(slopes * stretch) / problem.function_scales[0], 9)
 
 
 def _previous(problem: Problem, runs: Sequence[Run], state: State) -> Iterate | None:

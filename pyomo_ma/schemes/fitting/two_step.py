@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.step import solve_step
+from pyomo_ma.problem.solve.step import solve_step
 from pyomo_ma.schemes.base import Preset, Proposal, Run, State, center_or_trial
 from pyomo_ma.schemes.fitting.estimation import Fit, adjustable, current_parameters, read_names, reported
 from pyomo_ma.schemes.modifier.scheme import default_gain

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.problem.active_set import free_moves, probing_basis
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.schemes.base import Proposal, Run, State
 
@@ -47,7 +48,7 @@ def design_point(problem: Problem, runs: Sequence[Run], center: Run, radius: flo
     else cheaper. A point that has been tried, with whatever result, is not tried again.
     """
     region, length = problem.region, radius / 2
-    basis = problem.basis(problem.null_space(center.inputs))
+    basis = probing_basis(problem, free_moves(problem, center.inputs))
     moves = np.array([run.inputs - center.inputs for run in runs if run.usable]) / region.unit @ basis
     _, singular, right = np.linalg.svd(moves, full_matrices=False)
     seen = right[singular > 0.2 * length]
@@ -70,14 +71,16 @@ def _risk_and_cost(problem: Problem, center: Run, inputs: Array) -> tuple[float,
     with suppress(SolveError):
         values = problem.corrected(problem.at(inputs), center.mismatch).values
         if np.isfinite(values).all():
-            change = (values[0] - center.values[0]) / problem.sizes[0]
+            change = (values[0] - center.values[0]) / problem.function_scales[0]
             return round(violation(problem, values), 6), round(change, 6)
     return math.inf, math.inf
 
 
 def violation(problem: Problem, values: Array) -> float:
     """By how much the limits among `values` are exceeded, in about the distance that it takes to meet them."""
-    return float(np.linalg.norm(np.maximum(values[1:] - problem.tolerances, 0.0) / problem.sizes[1:]))
+    return float(
+        np.linalg.norm(np.maximum(values[1:] - problem.tolerances, 0.0) / problem.function_scales[1:])
+    )
 
 
 def best_run(problem: Problem, runs: Sequence[Run]) -> Run:

@@ -13,7 +13,7 @@ from pyomo_ma.modeling.consistency import bounded_expression
 from pyomo_ma.modeling.declaration import expression_of
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.numerics.gaussian_process import Posterior, Prediction, fit
-from pyomo_ma.problem.evaluator import Modifiers
+from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.schemes.base import Run
@@ -88,7 +88,7 @@ class CorrectedModel:
     def estimate(self, point: Point) -> Estimate:
         offsets = self._predict(point)
         functions, weights = self.problem.corrected(point, offsets.mean), self._sensitivity**2
-        deviations = np.sqrt(weights @ offsets.variance + (1e-12 * self.problem.sizes) ** 2)
+        deviations = np.sqrt(weights @ offsets.variance + (1e-12 * self.problem.function_scales) ** 2)
         return Estimate(
             functions.values,
             functions.by_inputs + functions.by_offsets @ offsets.mean_gradient,

@@ -11,10 +11,10 @@ import numpy as np
 
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.numerics.gaussian_process import KERNELS
-from pyomo_ma.problem.optimality import conditions
+from pyomo_ma.problem.optimality import kkt_report
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.step import OPTIMAL
-from pyomo_ma.schemes.base import Preset, Proposal, Run, State, first_trial, operating_run
+from pyomo_ma.problem.status import Status
+from pyomo_ma.schemes.base import Preset, Proposal, Run, State, first_trial, mismatch_noise, operating_run
 from pyomo_ma.schemes.gp.design import SAME, best_run, design_point, given_point, violation
 from pyomo_ma.schemes.gp.model import CorrectedModel, Regression
 from pyomo_ma.schemes.gp.search import best_step, subproblem
@@ -184,7 +184,9 @@ class GaussianProcess:
 
         evaluate = subproblem(model, radius, self.acquisition, self.exploration, self.backoff)
         step = best_step(problem, evaluate, model.center, radius, self.starts, rng)
-        state.update(center=center.trial, radius=radius, seen=runs[-1].trial, solved=step.status == OPTIMAL)
+        state.update(
+            center=center.trial, radius=radius, seen=runs[-1].trial, solved=step.status == Status.OPTIMAL
+        )
         state["fit"] = model.posterior.hyperparameters
         here, there = model.estimate(model.center), model.estimate(step.point)
         notes |= {
@@ -215,7 +217,7 @@ class GaussianProcess:
         if count and len(runs) - fitted < len(window) // 15:  # a few more runs move them little
             return np.array(state["fit"])
         state["fitted"] = len(runs), count + 1
-        noise = None if self.estimate_noise else problem.mismatch_noise(point)
+        noise = None if self.estimate_noise else mismatch_noise(problem, point)
         # Starting from the last fit is faster, but could stay in a poor local optimum for good.
         guess = np.array(state["fit"]) if count % 4 else None
         return Regression(problem, self.kernel, self.use_model).fit(window, point, noise, guess)
@@ -260,7 +262,7 @@ class GaussianProcess:
         # mean's. Without noise that is the measured gain.
         gain = here.values[0] - there.values[0]
         predicted = before.estimate(center).values[0] - before.estimate(point).values[0]
-        tiny = 1e-9 * problem.sizes[0]
+        tiny = 1e-9 * problem.function_scales[0]
         if predicted <= tiny:  # a step that only explores has no ratio
             if gain > tiny:
                 return True, 1.0, {"last_step": "accepted"}
@@ -278,8 +280,8 @@ class GaussianProcess:
         """Step 1, with the gradient of eq. 10 as a share of the cost's change over a range."""
         if self.criticality is None:
             return False
-        gradient = conditions(model.problem, model.center, model.modifiers(), NEAR).reduced_gradient
-        return bool(radius > self.criticality * np.linalg.norm(gradient) / model.problem.sizes[0])
+        gradient = kkt_report(model.problem, model.center, model.modifiers(), NEAR).reduced_gradient
+        return bool(radius > self.criticality * np.linalg.norm(gradient) / model.problem.function_scales[0])
 
 
 def _first_center(problem: Problem, runs: Sequence[Run], under_way: bool) -> Run | None:

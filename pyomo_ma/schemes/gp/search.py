@@ -13,9 +13,10 @@ from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.numerics.gaussian_process import log_expected_improvement
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.region import Evaluation
-from pyomo_ma.problem.search import search
-from pyomo_ma.problem.step import FAILED, OPTIMAL, Step, toward_feasibility, warn_infeasible
+from pyomo_ma.problem.solve.region import Evaluation
+from pyomo_ma.problem.solve.search import search
+from pyomo_ma.problem.solve.step import Step, toward_feasibility, warn_infeasible
+from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.gp.model import CorrectedModel
 
 SMOOTHING = 1e-4  # of the cost's change over a radius. Without noise the improvement has a cusp at each run.
@@ -34,15 +35,15 @@ def subproblem(
     problem, region = model.problem, model.problem.region
     best = _best_cost(model, radius)
     reach = min(1.0, np.max(radius * region.unit / region.span))
-    typical = problem.sizes[0] * reach
+    typical = problem.function_scales[0] * reach
 
     def evaluate(point: Point) -> Evaluation:
         estimate = model.estimate(point)
         weights = np.full(len(estimate.values), float(backoff))
         weights[0] = -exploration if acquisition == "lcb" else 0.0  # eq. 5
-        values = (estimate.values + weights * estimate.deviations) / problem.sizes
+        values = (estimate.values + weights * estimate.deviations) / problem.function_scales
         gradients = estimate.gradients + weights[:, None] * estimate.deviation_gradients
-        gradients /= problem.sizes[:, None]
+        gradients /= problem.function_scales[:, None]
         if acquisition == "ei":  # eq. 6, through a monotone map that leaves it neither flat nor steep
             deviation = math.hypot(estimate.deviations[0], SMOOTHING * typical)
             widening = estimate.deviation_gradients[0] * estimate.deviations[0] / deviation
@@ -88,17 +89,17 @@ def best_step(
                 solutions.append(found)
 
     search_from(center.inputs)
-    nearest = Step(center, OPTIMAL)
+    nearest = Step(center, Status.OPTIMAL)
     if not solutions:
         nearest = toward_feasibility(problem, evaluate, center, center.inputs, radius)
-        if nearest.status == OPTIMAL:
+        if nearest.status == Status.OPTIMAL:
             search_from(nearest.inputs)
     for inputs in _random_points(problem, center.inputs, radius, starts - 1, rng):
         search_from(inputs)
     if solutions:  # rounding errors must not decide between equally good ones
-        return Step(min(solutions, key=lambda point: round(evaluate(point)[0][0], 7)), OPTIMAL)
-    if nearest.status == OPTIMAL:
-        return Step(center, FAILED)
+        return Step(min(solutions, key=lambda point: round(evaluate(point)[0][0], 7)), Status.OPTIMAL)
+    if nearest.status == Status.OPTIMAL:
+        return Step(center, Status.SOLVE_FAILED)
     warn_infeasible(problem, evaluate(nearest.point)[0])
     return nearest
 

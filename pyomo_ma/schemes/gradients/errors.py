@@ -11,11 +11,11 @@ import numpy as np
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.numerics.gradients import best_step, error_covariance, likely_sizes
-from pyomo_ma.problem.evaluator import Modifiers
-from pyomo_ma.problem.optimality import conditions, lagrangian_hessian
+from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.optimality import kkt_report, lagrangian_hessian
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.schemes.base import Run, State
+from pyomo_ma.schemes.base import Run, State, mismatch_noise
 
 SMALLEST_STEP, LARGEST_STEP = 0.001, 0.1  # of the range
 HALF_WIDTH = 1.96  # of a 95 % interval, in standard deviations
@@ -62,16 +62,16 @@ def lagrangian_errors(
     problem: Problem, point: Point, modifiers: Modifiers, nearness: float
 ) -> LagrangianErrors:
     """Constraints within `nearness` of `point` count as active."""
-    found = conditions(problem, point, modifiers, nearness)
+    found = kkt_report(problem, point, modifiers, nearness)
     noise = np.zeros(len(problem.outputs)) if problem.noise is None else problem.noise
     by_noise = point.functions(point.outputs).by_offsets * noise
     # A limit that half a range could reach should have its slope measured to a fifth.
-    near = problem.evaluate(point, modifiers)[0][1:] > -0.5 * problem.sizes[1:]
-    blur = np.linalg.norm(by_noise[1:], axis=1) / problem.sizes[1:]
+    near = problem.evaluate(point, modifiers)[0][1:] > -0.5 * problem.function_scales[1:]
+    blur = np.linalg.norm(by_noise[1:], axis=1) / problem.function_scales[1:]
     return LagrangianErrors(
         noise=float(np.linalg.norm(found.weights @ by_noise)),
         hessian=lagrangian_hessian(problem, point, modifiers, found),
-        least_curvature=0.1 * float(problem.sizes[0]),
+        least_curvature=0.1 * float(problem.function_scales[0]),
         least_step=float(5 * np.sqrt(2) * blur[near].max(initial=0.0)),
         weights=found.weights,
     )
@@ -102,7 +102,7 @@ def scales_of(problem: Problem, center: Run, basis: Array, state: State) -> Scal
     if state.get("scales", [None])[0] != problem.revision:
         state["scales"] = [problem.revision, *_model_scales(problem, center, basis)]
     slope, curvature = map(np.array, state["scales"][1:])
-    noise = problem.mismatch_noise(problem.at(center.inputs))
+    noise = mismatch_noise(problem, problem.at(center.inputs))
     return Scales(
         slope, np.maximum(0.0 if noise is None else noise, 1e-7 * slope * one_range(problem)), curvature
     )

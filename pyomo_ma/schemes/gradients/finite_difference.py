@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.numerics.gradients import fit_differences
-from pyomo_ma.problem.evaluator import Modifiers
+from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.schemes.base import Run, State, runs_since
 from pyomo_ma.schemes.gradients.errors import (
@@ -133,7 +133,7 @@ class FiniteDifference:
 
         def risk(inputs: Array) -> float:
             excess = center.values[1:] + gradients @ (inputs - center.inputs)
-            return float(np.max(np.maximum(excess, 0.0) / problem.sizes[1:], initial=0.0))
+            return float(np.max(np.maximum(excess, 0.0) / problem.function_scales[1:], initial=0.0))
 
         plan: list[list[Any]] = []
         grid = np.maximum(region.resolution, state.get("least_move", 0.0))

@@ -16,9 +16,9 @@ import numpy as np
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array, null_space
 from pyomo_ma.numerics.gradients import broyden_weights, plane_weights, weighted_broyden
-from pyomo_ma.problem.evaluator import Modifiers
+from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.region import Evaluation
+from pyomo_ma.problem.solve.region import Evaluation
 from pyomo_ma.schemes.base import Run, State
 from pyomo_ma.schemes.gradients.errors import Scales, differences, intervals, scales_of
 from pyomo_ma.schemes.gradients.finite_difference import Estimate, steps_from_noise
@@ -200,7 +200,7 @@ def _bent(problem: Problem, modifiers: Modifiers, target: Array, direction: Arra
     with suppress(SolveError):
         point = problem.at(target)
         values, gradients = problem.evaluate(point, modifiers)
-        slack, sizes = np.minimum(values[1:], 0.0), problem.sizes[1:]
+        slack, sizes = np.minimum(values[1:], 0.0), problem.function_scales[1:]
         for side in (normal, -normal):
 
             def evaluate(u: Array, side: Array = side) -> Evaluation:
@@ -210,7 +210,10 @@ def _bent(problem: Problem, modifiers: Modifiers, target: Array, direction: Arra
 
             found = region.search(evaluate, target, center, region.radius)
             if found is not None:
-                cost = problem.evaluate(problem.at(found, near=point), modifiers)[0][0] / problem.sizes[0]
+                cost = (
+                    problem.evaluate(problem.at(found, near=point), modifiers)[0][0]
+                    / problem.function_scales[0]
+                )
                 if cost < lowest - 1e-8:
                     best, lowest = found, cost
     return best

@@ -11,12 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.evaluator import Modifiers
-from pyomo_ma.problem.optimality import Conditions, conditions, lagrangian_hessian
+from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.optimality import KKTReport, kkt_report, lagrangian_hessian
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.region import Evaluation
-from pyomo_ma.problem.step import OPTIMAL, Step, solve_step
+from pyomo_ma.problem.solve.region import Evaluation
+from pyomo_ma.problem.solve.step import Step, solve_step
+from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import State
 from pyomo_ma.schemes.gradients.errors import is_noisy
 from pyomo_ma.schemes.gradients.finite_difference import SMALLEST_STEP, steps_from_noise
@@ -27,7 +28,7 @@ FORGET = 0.7  # what remains of the learnt curvature after a step that was too s
 
 
 def secant(
-    problem: Problem, point: Point, modifiers: Modifiers, found: Conditions, state: State
+    problem: Problem, point: Point, modifiers: Modifiers, found: KKTReport, state: State
 ) -> tuple[Array, Array] | None:
     """The move since the last call, and the change in the gradient of the plant's Lagrangian, both in ranges."""
     span, gradients = problem.region.span, _functions(problem, point, modifiers)[1]
@@ -58,19 +59,19 @@ def convex_step(
     The term has no value or slope at the centre, so it leaves the fixed points where they are.
     """
     span = problem.region.span
-    found = conditions(problem, point, measured, NEAR)
+    found = kkt_report(problem, point, measured, NEAR)
     term, wanted = _at_center(problem, point, measured, found, state)
     value, slope = _lagrangian(problem, point, measured, found)
     for _ in range(4):
         modifiers = replace(modifiers, curvature=term / np.outer(span, span))
         step = solve_step(problem, modifiers, problem.region.radius, point)
         move = (step.inputs - point.inputs) / span
-        if step.status != OPTIMAL or np.linalg.norm(move) < 10 * SMALLEST_STEP:
+        if step.status != Status.OPTIMAL or np.linalg.norm(move) < 10 * SMALLEST_STEP:
             break
         # A model that is convex at the centre can fall away beyond it, and draw the step to the trust region's edge.
         rise = _lagrangian(problem, step.point, measured, found)[0] - value - slope @ move
         lack = move @ wanted @ move - (2 * rise + move @ term @ move)
-        if lack < 0.5 * move @ wanted @ move + 1e-9 * problem.sizes[0]:
+        if lack < 0.5 * move @ wanted @ move + 1e-9 * problem.function_scales[0]:
             break
         term = term + lack * np.outer(move, move) / (move @ move) ** 2
     return step, modifiers
@@ -83,7 +84,7 @@ def added_curvature(problem: Problem, modifiers: Modifiers) -> float:
 
 
 def _lagrangian(
-    problem: Problem, point: Point, modifiers: Modifiers, found: Conditions
+    problem: Problem, point: Point, modifiers: Modifiers, found: KKTReport
 ) -> tuple[float, Array]:
     """Its value, and its gradient in ranges."""
     values, gradients = _functions(problem, point, modifiers)
@@ -96,18 +97,18 @@ def _functions(problem: Problem, point: Point, modifiers: Modifiers) -> Evaluati
     layout, (values, gradients) = problem.layout, problem.evaluate(point, modifiers)
     if not layout.known:
         return values, gradients
-    known = layout.compiled.values(point.z)[layout.known_rows]
+    known = layout.compiled.values(point.z)[layout.input_constraint_rows]
     return np.append(values, known), np.vstack([gradients, layout.known_by_inputs.dense(point.jacobian)])
 
 
 def _at_center(
-    problem: Problem, point: Point, modifiers: Modifiers, found: Conditions, state: State
+    problem: Problem, point: Point, modifiers: Modifiers, found: KKTReport, state: State
 ) -> tuple[Array, Array]:
     """The term, and the Hessian that it gives the Lagrangian along the binding constraints, both in ranges.
 
     Across those constraints curvature does not matter, and none is added.
     """
-    size = problem.sizes[0]
+    size = problem.function_scales[0]
     hessian, tangent = lagrangian_hessian(problem, point, modifiers, found), found.tangent
     pair = secant(problem, point, modifiers, found, state)
     if not tangent.shape[1]:

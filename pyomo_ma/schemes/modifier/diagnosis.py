@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.step import OPTIMAL
+from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import Run
 
 WINDOWS = (6, 10, 16)  # steps; each half of one must hold a whole cycle
@@ -42,14 +42,14 @@ def diagnose(
 
 def _is_negative(problem: Problem, eigenvalue: float) -> bool:
     region = problem.region
-    return bool(eigenvalue < -1e-6 * problem.sizes[0] * np.min(region.unit / region.span) ** 2)
+    return bool(eigenvalue < -1e-6 * problem.function_scales[0] * np.min(region.unit / region.span) ** 2)
 
 
 def _is_saddle(problem: Problem, notes: Mapping[str, Any]) -> bool:
     """Negative curvature matters only at a stationary point. On the way there it is common and harmless."""
     eigenvalue, region = notes.get("min_eigenvalue", np.nan), problem.region
     in_ranges = -eigenvalue * np.max(region.span / region.unit) ** 2
-    flat = notes.get("reduced_gradient", np.inf) < 0.01 * min(in_ranges, problem.sizes[0])
+    flat = notes.get("reduced_gradient", np.inf) < 0.01 * min(in_ranges, problem.function_scales[0])
     return _is_negative(problem, eigenvalue) and flat
 
 
@@ -84,12 +84,12 @@ def _improving(earlier: Sequence[Run], later: Sequence[Run], problem: Problem) -
     """A zigzag can still be on its way. Its best and its worst cost then both fall by a good share of its swing."""
     before, after = (np.array([run.values[0] for run in part]) for part in (earlier, later))
     gain = min(before.min() - after.min(), before.max() - after.max())
-    return bool(gain > max(0.1 * np.ptp(after), 1e-4 * problem.sizes[0]))
+    return bool(gain > max(0.1 * np.ptp(after), 1e-4 * problem.function_scales[0]))
 
 
 def _noise_of_values(problem: Problem) -> Array:
     if problem.noise is None:
-        return np.zeros(len(problem.sizes))
+        return np.zeros(len(problem.function_scales))
     point = problem.anchor
     return np.linalg.norm(point.functions(point.outputs).by_offsets * problem.noise, axis=1)
 
@@ -110,9 +110,9 @@ def _missed(problem: Problem, runs: Sequence[Run], noise: Array, start: Run, end
     shortfall = np.append(
         end.values[0] - start.values[0] - promised, end.values[1:] - 0.9 * np.maximum(start.values[1:], 0)
     )
-    least = np.maximum(by_noise, 1e-4 * problem.sizes)
+    least = np.maximum(by_noise, 1e-4 * problem.function_scales)
     least[0] = max(least[0], 0.7 * abs(promised))
-    return notes.get("status") == OPTIMAL and bool((shortfall > least).any())
+    return notes.get("status") == Status.OPTIMAL and bool((shortfall > least).any())
 
 
 def _explain_cycle(problem: Problem, runs: Sequence[Run], repairs: bool) -> tuple[str, str]:

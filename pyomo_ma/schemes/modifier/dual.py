@@ -10,11 +10,13 @@ import numpy as np
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array, signed
-from pyomo_ma.problem.evaluator import Modifiers
-from pyomo_ma.problem.optimality import conditions
+from pyomo_ma.problem.active_set import free_moves, probing_basis
+from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.optimality import kkt_report
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.step import FAILED, OPTIMAL, Step, solve_step
+from pyomo_ma.problem.solve.step import Step, solve_step
+from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import Preset, Proposal, Run, State, center_or_trial
 from pyomo_ma.schemes.gradients.errors import (
     LARGEST_STEP,
@@ -92,8 +94,8 @@ class DualModifierAdaptation:
         if isinstance(center, Proposal):
             return center
         point = problem.at(center.inputs)
-        null_space = problem.null_space(center.inputs)
-        basis = problem.basis(null_space)
+        null_space = free_moves(problem, center.inputs)
+        basis = probing_basis(problem, null_space)
         old = last_modifiers(problem, center, state)
         # The centre solved the last modified problem, so these are the multipliers of step 1.
         errors = lagrangian_errors(problem, point, old, nearness=1e-4)
@@ -132,8 +134,8 @@ class DualModifierAdaptation:
         else:
             step = solve_step(problem, modifiers, limit, point)
         plain = replace(modifiers, curvature=None)
-        if problem.options["formulation"] == "lagrangian" and step.status == OPTIMAL:
-            state["multipliers"] = conditions(problem, step.point, plain).multipliers
+        if problem.options["formulation"] == "lagrangian" and step.status == Status.OPTIMAL:
+            state["multipliers"] = kkt_report(problem, step.point, plain).multipliers
         change = problem.predicted_change(point, step.point, plain)
         state["last"] = {"center": center.trial, "limit": limit, "predicted": change}
         notes["predicted_change"] = problem.sense * change  # without the reward
@@ -203,8 +205,8 @@ def _from_both_sides(
 
     def rank(step: Step, margin: float = 0.0) -> tuple[bool, bool, bool, float]:
         near_failure = bool((region.distance(failed, step.inputs) < 0.5 * limit).any())
-        cost = problem.evaluate(step.point, modifiers)[0][0] / problem.sizes[0]
-        return step.status == FAILED, step.status != OPTIMAL, near_failure, cost + margin
+        cost = problem.evaluate(step.point, modifiers)[0][0] / problem.function_scales[0]
+        return step.status == Status.SOLVE_FAILED, step.status != Status.OPTIMAL, near_failure, cost + margin
 
     # At the model's optimum the sides are equal, and rounding must not decide.
     return steps[-1] if rank(steps[-1], 1e-8) < rank(steps[0]) else steps[0]

@@ -9,12 +9,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.problem.active_set import free_moves, probing_basis
 from pyomo_ma.problem.directions import spectrum_at_iterate
-from pyomo_ma.problem.evaluator import Modifiers
-from pyomo_ma.problem.optimality import conditions
+from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.optimality import kkt_report
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.step import OPTIMAL, solve_step
+from pyomo_ma.problem.solve.step import solve_step
+from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import Preset, Proposal, Run, State, center_or_trial
 from pyomo_ma.schemes.gradients.errors import is_noisy
 from pyomo_ma.schemes.gradients.finite_difference import FiniteDifference, GradientEstimator
@@ -84,7 +86,7 @@ class ModifierAdaptation:
             Modifiers(center.inputs, center.mismatch, estimate.slopes),
         )
         if self._renews(state):
-            state["ma.null_space"] = problem.null_space(center.inputs, problem.evaluate(point, measured)[1])
+            state["ma.null_space"] = free_moves(problem, center.inputs, problem.evaluate(point, measured)[1])
             state["all_slopes"] = measured.first_order
         elif "all_slopes" in state:  # those that this iteration did not measure stay as they were renewed
             unit = problem.region.unit
@@ -130,8 +132,8 @@ class ModifierAdaptation:
             notes["added_curvature"] = added_curvature(problem, modifiers)
         else:
             step = solve_step(problem, modifiers, problem.region.radius, point)
-        if problem.options["formulation"] == "lagrangian" and step.status == OPTIMAL:
-            state["multipliers"] = conditions(problem, step.point, modifiers).multipliers
+        if problem.options["formulation"] == "lagrangian" and step.status == Status.OPTIMAL:
+            state["multipliers"] = kkt_report(problem, step.point, modifiers).multipliers
         gain = 1.0 if self.filter == "modifiers" else self.gain or default_gain(problem)
         inputs = center.inputs + gain * (step.inputs - center.inputs)  # eq. 31
         return Proposal(inputs, center=center, modifiers=modifiers, notes={"status": step.status, **notes})
@@ -142,18 +144,18 @@ class ModifierAdaptation:
     def _choose_basis(self, problem: Problem, center: Run, state: State) -> None:
         if self.reselect_every and state["iteration"] and state["iteration"] % self.reselect_every == 0:
             point, modifiers = problem.at(center.inputs), last_modifiers(problem, center, state)
-            multipliers = conditions(problem, point, modifiers, nearness=0.02).multipliers
+            multipliers = kkt_report(problem, point, modifiers, nearness=0.02).multipliers
             spectrum = spectrum_at_iterate(problem, point, modifiers, multipliers)
             if spectrum.rank:
                 state["directions"] = spectrum.dominant(problem.options["directions"])
         if self._renews(state):  # section 3.1.2, case ii
             bounds_alone = np.zeros((len(problem.limits) + 1, len(problem.inputs)))
-            state["ma.basis"] = problem.null_space(center.inputs, bounds_alone)
+            state["ma.basis"] = free_moves(problem, center.inputs, bounds_alone)
             return
         if not (self.renew_every and "ma.null_space" in state):
-            state["ma.null_space"] = problem.null_space(center.inputs)
+            state["ma.null_space"] = free_moves(problem, center.inputs)
         directions = np.array(state["directions"]) if "directions" in state else None
-        state["ma.basis"] = problem.basis(np.array(state["ma.null_space"]), directions)
+        state["ma.basis"] = probing_basis(problem, np.array(state["ma.null_space"]), directions)
 
 
 def _null_space(state: State) -> Array | None:
@@ -187,7 +189,7 @@ def formulated(problem: Problem, point: Point, modifiers: Modifiers, state: Stat
         return modifiers
     multipliers: Array | None = state.get("multipliers")
     if multipliers is None:
-        multipliers = conditions(problem, point, problem.no_modifiers(point.inputs)).multipliers
+        multipliers = kkt_report(problem, point, problem.no_modifiers(point.inputs)).multipliers
     by_offsets = problem.corrected(point, modifiers.zeroth_order).by_offsets
     slopes = np.zeros_like(modifiers.first_order)
     slopes[0] = problem.sense * np.append(1.0, multipliers) @ by_offsets @ modifiers.first_order

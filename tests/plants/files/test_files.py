@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyomo.environ import units as u
 
-from pyomo_ma.campaign.table import Table
+from pyomo_ma.campaign.storage.table import Table
 from pyomo_ma.plants.files import columns, tables
 from pyomo_ma.plants.files.numbers import column_readings, readings
 from pyomo_ma.plants.files.runs import read_runs

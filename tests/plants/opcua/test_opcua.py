@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from paths import ROOT
 
-from pyomo_ma.campaign.history import history_table
+from pyomo_ma.campaign.storage.history import history_table
 
 pytest.importorskip("asyncua")
 sys.path.insert(0, str(ROOT / "examples"))
@@ -28,7 +28,7 @@ from opcua_server import START, ReactorServer
 from pyomo.environ import TransformationFactory
 
 import pyomo_ma as ma
-from pyomo_ma.campaign import store
+from pyomo_ma.campaign.storage import store
 from pyomo_ma.cli import main
 from pyomo_ma.errors import TrialFailed
 from pyomo_ma.models.williams_otto_dynamic import build_plant

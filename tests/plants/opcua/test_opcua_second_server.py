@@ -18,7 +18,7 @@ from node_server import IS_INSTALLED, START, NodeServer
 from pyomo.environ import TransformationFactory
 
 import pyomo_ma as ma
-from pyomo_ma.campaign import store
+from pyomo_ma.campaign.storage import store
 from pyomo_ma.cli import main
 from pyomo_ma.errors import TrialFailed
 from pyomo_ma.plants.opcua import ModeChanged, OpcUaPlant

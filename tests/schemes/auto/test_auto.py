@@ -10,7 +10,8 @@ from toy import NAMES, Toy, true_optimum, true_outputs
 
 import pyomo_ma as ma
 from pyomo_ma.campaign.campaign import loop_of
-from pyomo_ma.schemes.auto.window import capacity
+from pyomo_ma.campaign.storage.ledger import state_of
+from pyomo_ma.estimation.window import capacity
 
 TOY = Toy()
 BEST_INPUTS, BEST_COST = true_optimum()
@@ -152,7 +153,7 @@ def test_what_it_learns_from_is_bounded():
     campaign = ma.Campaign(TOY.model(), start=TOY.start, noise=TOY.noise)
     true = truth(run_noisy(campaign, 75))
     loop = loop_of(campaign)
-    assert len(loop.ledger.state["window"]) == capacity(loop.problem) < 74
+    assert len(state_of(loop.ledger.current)["window"]) == capacity(loop.problem) < 74
     assert true["y"].tail(10).mean() < BEST_COST + 0.003
 
 

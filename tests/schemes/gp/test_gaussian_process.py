@@ -8,6 +8,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401  (registers the solver)
 import pytest
+from inside import context_of
 from paths import ROOT
 from toy import NAMES, Toy, true_optimum, true_outputs
 
@@ -100,7 +101,7 @@ def test_the_gradients_of_the_subproblem_are_exact(acquisition, use_model):
     toy = Toy(input_units=(10, 1, 0.1))
     campaign = ma.Campaign(toy.model(), ma.GaussianProcess(starts=1), start=toy.start, noise=toy.noise)
     campaign.run(toy.plant, 6)
-    problem, runs = loop_of(campaign).problem, loop_of(campaign).runs()
+    problem, runs = loop_of(campaign).problem, context_of(campaign).runs
     regression, center = Regression(problem, "matern52", use_model), problem.at(runs[-1].inputs)
     model = CorrectedModel(regression, runs, regression.fit(runs, center, problem.noise, None), center)
     evaluate, u = subproblem(model, 0.2, acquisition, 3.0, 1.5), center.inputs + 0.04 * toy.input_units

@@ -11,20 +11,21 @@ from concave import distance, model, noisy, run
 from toy import Toy, true_optimum
 
 import pyomo_ma as ma
-from pyomo_ma.problem.evaluator import Evaluator, Modifiers
-from pyomo_ma.problem.optimality import conditions, lagrangian_hessian, reduced_eigenvalues
-from pyomo_ma.problem.optimum import find_optimum
-from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.evaluator import Evaluator
+from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.optimality import kkt_report, lagrangian_hessian, reduced_eigenvalues
+from pyomo_ma.problem.solve.optimum import anchored_at_optimum
+from pyomo_ma.problem.start import new_problem
 from pyomo_ma.schemes.fitting.model_adaptation import PRESETS
 
 PLAIN, CONVEX = ma.ModifierAdaptation(), ma.ModifierAdaptation(convexify=True)
 
 
 def at_optimum(m):
-    problem = Evaluator(m)
-    point = find_optimum(problem)
+    problem = anchored_at_optimum(Evaluator.of(m))
+    point = problem.anchor
     none = problem.no_modifiers(point.inputs)
-    found = conditions(problem, point, none)
+    found = kkt_report(problem, point, none)
     return found, reduced_eigenvalues(problem, point, none, found)
 
 
@@ -75,10 +76,10 @@ def test_the_hessian_agrees_with_differences_of_the_modified_lagrangian(formulat
     m = small_process.physics()
     m.cost = pyo.Objective(expr=m.feed**2 - 9 * pyo.log(m.product) + m.waste * m.product)
     m.limit = pyo.Constraint(expr=m.waste**2 * m.feed <= 0.1)
-    problem = Problem(small_process.declare(m, formulation=formulation), {"feed": 2.5, "heat": 0.6})
+    problem = new_problem(small_process.declare(m, formulation=formulation), {"feed": 2.5, "heat": 0.6})
     u, rng = np.array([2.5, 0.6]), np.random.default_rng(0)
     modifiers = Modifiers(u + 0.1, *(0.1 * rng.standard_normal(shape) for shape in [2, (2, 2)]))
-    found = replace(conditions(problem, problem.anchor, modifiers), multipliers=np.array([0.7]))
+    found = replace(kkt_report(problem, problem.anchor, modifiers), multipliers=np.array([0.7]))
 
     def lagrangian(step):
         return found.weights @ problem.evaluate(problem.at(u + step * problem.region.span), modifiers)[0]

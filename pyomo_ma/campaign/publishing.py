@@ -1,0 +1,63 @@
+"""Keep the latest correction on the Pyomo block, so that the user can inspect and solve the corrected model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_ma.campaign.proposing import propose
+from pyomo_ma.campaign.storage.ledger import Event, Ledger
+from pyomo_ma.campaign.tracking import Tracker
+from pyomo_ma.logs import captured
+from pyomo_ma.modeling.block import set_basis
+from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.publish import publish
+from pyomo_ma.schemes.base import Proposal, Scheme
+
+
+class Publisher:
+    """Writing to Pyomo is slow, so a series of asks only notes its proposals, and the last is written at its end."""
+
+    def __init__(self) -> None:
+        self._unpublished: Proposal | None = None
+        self._trials_covered = (
+            0  # the asked trials whose latest correction is on the block, or is `_unpublished`
+        )
+
+    def note(self, proposal: Proposal, ledger: Ledger) -> None:
+        """Take note of the proposal that has just become the ledger's newest trial."""
+        if proposal.modifiers is not None:
+            self._unpublished = proposal
+        if proposal.modifiers is not None or self._trials_covered == len(ledger.asked) - 1:
+            self._trials_covered = len(ledger.asked)
+
+    def publish(self, problem: Problem, scheme: Scheme, ledger: Ledger) -> None:
+        """Bring the block up to date with the ledger's trials."""
+        is_noted = self._trials_covered == len(ledger.asked)
+        proposal = self._unpublished if is_noted else _last_correction(problem, scheme, ledger)
+        if proposal is not None and proposal.modifiers is not None:
+            publish(problem, proposal.modifiers, proposal.radius)
+        self._trials_covered = len(ledger.asked)
+        self._unpublished = None
+        current = ledger.current
+        for name in ("basis", "null_space"):
+            if name in current:
+                set_basis(problem.block, name, np.array(current[name]))
+
+
+def _last_correction(problem: Problem, scheme: Scheme, ledger: Ledger) -> Proposal | None:
+    """Propose the last step again, as after reopening. A correction may hold functions, so it is not stored."""
+
+    def is_step(event: Event) -> bool:
+        return "predicted_change" in event.get("notes", ()) and event.get("replaces") != event["trial"]
+
+    events = ledger.events
+    place = next((k for k in reversed(range(len(events))) if is_step(events[k])), None)
+    if place is None:
+        return None
+    asked = events[place]
+    then = Ledger(ledger.header, [*events[:place], *([ledger.constants] if ledger.constants else [])])
+    before = ledger.preceding(asked["trial"])
+    with captured():
+        tracker = Tracker(problem, scheme, then)
+        context = tracker.context(asked.get("disturbances", {}), asked.get("at"), before)
+        return propose(scheme, then, context, before, tracker.scheme_state(before, context.problem))[0]

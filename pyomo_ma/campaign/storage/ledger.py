@@ -1,0 +1,211 @@
+"""A campaign as plain data: a header, and events that are only ever appended.
+
+Events, by their "type":
+    asked: A trial, with its inputs, its status, the scheme's state after proposing it, and its diagnostics.
+    told: Measurements, with the inputs applied and what the model made of them. Past runs are told unasked.
+    amended: A told event again, with values that it lacked.
+    failed: A trial that gave no measurements, with the reason.
+    withdrawn: It takes back a trial's result.
+    constants: The model's Params and fixed Vars as the runs had them, unless a run says otherwise.
+
+Fields that several types have:
+    time: When the event was recorded.
+    at: The time that the user gave: a number, or a date in ISO form.
+    disturbances: The values of the disturbances, and of the undeclared conditions, by name.
+    since: When the stretch of a trend began that an imported run was averaged from.
+    limits: The names of the entries of an event's values, where they are not the header's limits in their order.
+
+An asked event that "replaces" a pending trial starts from the state that this trial did. A trial that is asked for
+again at another time replaces itself, and keeps the time for which it was proposed in "proposed_at".
+"""
+
+from __future__ import annotations
+
+import copy
+import json
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from pyomo_ma.campaign.explanation import broken_limits, explain
+from pyomo_ma.campaign.trial import Trial, explained
+
+Event = dict[str, Any]
+
+
+def to_json(data: Any) -> str:
+    """Return compact JSON, with arrays as lists. Raises ValueError for anything else that JSON cannot hold."""
+
+    def plain(value: Any) -> Any:
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        raise ValueError(
+            f"A scheme's state and notes must be numbers, text, lists, dicts or arrays, not {value!r}."
+        )
+
+    return json.dumps(data, default=plain, separators=(",", ":"))
+
+
+class Ledger:
+    """The events of a campaign, and what follows from them without a model.
+
+    Attributes:
+        header: The problem's names, bounds and sense, and the campaign's arguments.
+        cached_summary: What the campaign last concluded with the model at hand, for readers without one.
+        events: All events, in order.
+        asked: The latest asked event of each trial.
+        results: The told, amended and failed events that stand, by trial.
+        withdrawn: The withdrawn result of each trial that has not been told again.
+        constants: The latest event of that type, if any.
+        next_trial: The number that the next trial gets.
+        pending_id: The number of the trial that waits for its result, if there is one.
+        version: How many events have changed a result.
+        versions: For each trial, the `version` just after its result last changed.
+        withdrawals: For each trial whose result was ever withdrawn, the `version` just after the last time.
+        time_kind: The type of the times that stand: float for numbers, str for dates, or None if there are none.
+    """
+
+    def __init__(
+        self,
+        header: dict[str, Any],
+        events: Iterable[Event] = (),
+        cached_summary: dict[str, Any] | None = None,
+    ) -> None:
+        self.header = header
+        self.cached_summary = cached_summary or {}
+        self.events: list[Event] = []
+        self.asked: dict[int, Event] = {}
+        self.results: dict[int, Event] = {}
+        self.withdrawn: dict[int, Event] = {}
+        self.constants: Event | None = None
+        self.next_trial = 1
+        self.pending_id: int | None = None
+        self.version = 0
+        self.versions: dict[int, int] = {}
+        self.withdrawals: dict[int, int] = {}
+        self.time_kind: type | None = None
+        self._current: int | None = None  # the trial whose scheme state holds
+        self._preceding: dict[int, int | None] = {}  # the one whose state each trial was proposed from
+        self._proposed_after: dict[int, int] = {}  # the `version` at which each trial was proposed
+        for event in events:
+            self.add(event)
+
+    def add(self, event: Event) -> None:
+        """Append an event, and bring all that follows from the events up to date."""
+        self.events.append(event)
+        if event["type"] == "constants":
+            self.constants = event
+            return
+        trial = event["trial"]
+        self.next_trial = max(self.next_trial, trial + 1)
+        if "at" in event:
+            self.time_kind = type(event["at"])
+        if event["type"] == "asked":
+            self.asked[trial] = event
+            self._preceding[trial] = self._preceding.get(event.get("replaces", 0), self._current)
+            self._proposed_after.setdefault(trial, self.version)
+            self.pending_id = self._current = trial
+            return
+        self.version += 1
+        self.versions[trial] = self.version
+        if event["type"] == "withdrawn":
+            self._withdraw(trial)
+            return
+        self.results[trial] = event
+        self.withdrawn.pop(trial, None)
+        if self.pending_id == trial:
+            self.pending_id = None
+
+    def _withdraw(self, trial: int) -> None:
+        self.withdrawn[trial] = self.results.pop(trial)
+        self.withdrawals[trial] = self.version
+        # A pending trial may rest on the wrong measurement, so it is dropped. It can still be told.
+        self._current = max((k for k in [*self.results, trial] if k in self.asked), default=None)
+        self.pending_id = trial if trial == self._current else None
+        self.time_kind = next((type(event["at"]) for event in self.results.values() if "at" in event), None)
+
+    def with_summary(self, conclusions: dict[str, Any]) -> Ledger:
+        """Return a view for reading, in which these entries of the `cached_summary` are replaced."""
+        view = copy.copy(self)
+        view.cached_summary = self.cached_summary | json.loads(to_json(conclusions))
+        return view
+
+    def kind(self, trial: int) -> str:
+        """Return "operate" or "probe" for a trial that was asked, and "past" for an imported run."""
+        return self.asked[trial]["kind"] if trial in self.asked else "past"
+
+    def trial(self, number: int) -> Trial:
+        """Return a trial that was asked, with its explanation."""
+        asked = self.asked[number]
+        run_before = asked.get("grounds", {}).get("after", 0)
+        broken = [limit["text"] for limit in self.broken(run_before)]
+        trial = Trial(number, self.kind(number), self.named(asked["inputs"]))
+        return explained(trial, explain(self.header, self.units, asked, broken))
+
+    @property
+    def pending(self) -> Trial | None:
+        """The trial that waits for its result, if there is one."""
+        return None if self.pending_id is None else self.trial(self.pending_id)
+
+    @property
+    def pending_time(self) -> float | str | None:
+        """The time at which the pending trial was last asked for, unless a result has been withdrawn with it."""
+        pending = self.pending_id
+        return None if pending is None or pending in self.withdrawn else self.asked[pending].get("at")
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The units as text, by the name of each quantity that has some."""
+        return self.cached_summary.get("units", {})
+
+    def broken(self, trial: int) -> list[dict[str, Any]]:
+        """Return the limits that a run was measured to exceed, as `broken_limits` describes them."""
+        return broken_limits(self.header, self.units, self.results.get(trial, {}))
+
+    def named(self, inputs: Sequence[float]) -> dict[str, float]:
+        """Return set points as `{input name: value}`."""
+        return dict(zip(self.header["inputs"], map(float, inputs)))
+
+    @property
+    def current(self) -> Event:
+        """The asked event whose scheme state and verdicts on runs hold. It is empty before the first."""
+        return self._as_it_holds(self._current)
+
+    def preceding(self, trial: int) -> Event:
+        """Return what was `current` when this trial was proposed."""
+        return self._as_it_holds(self._preceding[trial])
+
+    def _as_it_holds(self, trial: int | None) -> Event:
+        """Return an asked event in format 2, without its verdicts on results that have been withdrawn since."""
+        if trial is None:
+            return {}
+        event = self.asked[trial]
+        if "set_aside" not in event:  # format 1 kept these in the scheme's state
+            state = state_of(event)
+            names = ("basis", "null_space", "set_aside", "valid_from")
+            moved = {name: state[f"ma.{name}"] for name in names if f"ma.{name}" in state}
+            event = {"set_aside": [], "valid_from": 0, **event, **moved}
+        seen = self._proposed_after[trial]
+        return event | {"set_aside": [k for k in event["set_aside"] if self.withdrawals.get(k, 0) <= seen]}
+
+    @property
+    def trusted(self) -> set[int]:
+        """The finished trials, less those that the scheme found wild or from before a change in the plant."""
+        current = self.current
+        valid_from = current.get("valid_from", 0)
+        return {trial for trial in self.results if trial >= valid_from} - set(current.get("set_aside", ()))
+
+    @property
+    def dropped(self) -> list[int]:
+        """The trials that were asked, have never had a result and are no longer pending."""
+        return sorted(self.asked.keys() - {*self.results, *self.withdrawn, self.pending_id})
+
+    def missing(self, trial: int) -> list[str]:
+        """Return the names of the outputs that a told run lacks."""
+        outputs = self.results[trial].get("outputs", ())
+        return [name for name, value in zip(self.header["outputs"], outputs) if math.isnan(value)]
+
+
+def state_of(asked: Event) -> dict[str, Any]:
+    """Return a copy of the scheme's state after an asked event, or an empty state for an empty event."""
+    return json.loads(asked.get("state", "{}"))

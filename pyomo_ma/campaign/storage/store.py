@@ -1,0 +1,255 @@
+"""A ledger in one SQLite file. docs/architecture.md gives the format."""
+
+from __future__ import annotations
+
+import gc
+import json
+import os
+import sqlite3
+import weakref
+import zlib
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+from typing import Any
+from urllib.parse import quote
+
+from pyomo_ma.campaign.storage.ledger import Event, Ledger, to_json
+from pyomo_ma.errors import StoreError
+
+FORMAT = 2
+APPLICATION_ID = int.from_bytes(b"pyMA", "big")
+PATIENCE = 30_000  # ms that a write waits for readers, and a reader for a write
+
+# The statements that lead from each format to the next. Format 0 is the empty file.
+_MIGRATIONS = (
+    (
+        "CREATE TABLE events (number INTEGER PRIMARY KEY, data TEXT NOT NULL, checksum INTEGER NOT NULL)",
+        "CREATE TABLE checkpoint (events INTEGER NOT NULL, memory BLOB NOT NULL, checksum INTEGER NOT NULL)",
+        "INSERT INTO checkpoint VALUES (-1, x'', 0)",
+        f"PRAGMA application_id = {APPLICATION_ID}",
+    ),
+    (
+        "ALTER TABLE checkpoint ADD COLUMN conditions TEXT NOT NULL DEFAULT '[]'",
+        "ALTER TABLE checkpoint ADD COLUMN standing TEXT NOT NULL DEFAULT '{}'",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """What `checkpoint_of` gives for a problem, and the names of the conditions in it."""
+
+    data: bytes
+    conditions: Sequence[str]
+
+
+def uri_of(path: PurePath, mode: str) -> str:
+    """SQLite takes no host, so a Windows share goes into the path: file:////server/share."""
+    name = path.as_posix()
+    return f"file://{quote(name if name.startswith('/') else '/' + name, safe='/:')}?mode={mode}"
+
+
+def _connect(path: Path, mode: str) -> sqlite3.Connection:
+    try:
+        uri = uri_of(path.resolve(), mode)
+        return sqlite3.connect(uri, uri=True, timeout=0, isolation_level=None, check_same_thread=False)
+    except sqlite3.Error as error:
+        raise StoreError(f"{path} cannot be opened ({error}). Check that it and its folder exist.") from error
+
+
+def _damaged(path: Path, cause: object) -> StoreError:
+    return StoreError(
+        f"{path} is damaged or is not a campaign's store ({cause}). It has not been changed. "
+        "Restore it from a backup, or choose another file."
+    )
+
+
+def unreadable(path: Path, error: Exception) -> StoreError:
+    """A sound file can be unreadable for a while. To call it damaged would have the user throw it away."""
+    text = str(error)
+    if "locked" in text:
+        return StoreError(f"{path} is busy: another program has locked it. It is not damaged; try again.")
+    if any(cause in text for cause in ("readonly", "unable to open", "disk I/O")):
+        if Path(f"{path}-journal").exists():
+            return StoreError(
+                f"{path} has a write that a crash cut short, and you may not undo it ({text}). Nothing is lost. "
+                "Open it once as a user who may write to it and its folder, and keep the -journal file with it."
+            )
+        return StoreError(
+            f"{path} is read-only or out of reach ({text}). Allow writing to it and its folder."
+        )
+    return _damaged(path, error)
+
+
+def _one(connection: sqlite3.Connection, query: str) -> Any:
+    return connection.execute(query).fetchone()[0]
+
+
+def _load(connection: sqlite3.Connection, path: Path) -> tuple[Ledger, Checkpoint] | None:
+    """The file's content, or None if it is empty."""
+    try:
+        if _one(connection, "PRAGMA application_id") != APPLICATION_ID:
+            if path.stat().st_size == 0:
+                return None
+            raise _damaged(path, "it was written by another program")
+        if (version := _one(connection, "PRAGMA user_version")) > FORMAT:
+            raise StoreError(
+                f"{path} has format version {version}, which is newer than this pyomo_ma's {FORMAT}. Upgrade pyomo_ma."
+            )
+        if (verdict := _one(connection, "PRAGMA quick_check")) != "ok":
+            raise _damaged(path, verdict.splitlines()[-1])
+        rows = connection.execute("SELECT number, data, checksum FROM events ORDER BY number").fetchall()
+        added = "conditions, standing" if version >= 2 else "'[]', '{}'"
+        (checkpoint,) = connection.execute(f"SELECT events, memory, checksum, {added} FROM checkpoint")
+        count, memory, memory_checksum, conditions, standing = checkpoint
+        complete = [number for number, _, _ in rows] == list(range(count + 1))
+        intact = all(zlib.crc32(data.encode()) == checksum for _, data, checksum in rows)
+        if not (complete and intact and zlib.crc32(memory) == memory_checksum):
+            raise _damaged(path, "an entry is missing or altered")
+        header, *events = (json.loads(data) for _, data, _ in rows)
+        return Ledger(header, events, json.loads(standing)), Checkpoint(memory, json.loads(conditions))
+    except StoreError:
+        raise
+    except (sqlite3.Error, ValueError, TypeError, KeyError, AttributeError) as error:
+        raise unreadable(path, error) from error
+
+
+def read(path: str | os.PathLike[str]) -> Ledger:
+    """A snapshot of a stored campaign. It needs no model, and works while a writer has the file open."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise StoreError(f"There is no campaign at {path}. Check the path.")
+    with closing(_connect(path, "rw")) as connection:  # not "ro", which could not recover from a crash
+        connection.execute(f"PRAGMA busy_timeout = {PATIENCE}")
+        connection.execute("BEGIN")
+        content = _load(connection, path)
+    if content is None:
+        raise StoreError(f"{path} is empty: no campaign has been started in it.")
+    return content[0]
+
+
+class Store:
+    """The one writer of a file.
+
+    Between writes it holds an empty write transaction. That shuts out other writers but not readers, and the
+    operating system drops the lock if the process dies. The lock is a courtesy: POSIX also drops it when the process
+    closes any other handle on the file. So each write starts afresh, and checks that nobody else has written.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().absolute()  # the working directory may change
+        self._connection = _connect(self.path, "rwc")
+        weakref.finalize(self, self._connection.close)
+        self._count = -1  # the number of the last entry
+        try:
+            self.content = self.reload()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._connection.close()
+
+    @property
+    def has_old_format(self) -> bool:
+        """Whether the next write would move the file to a format that an earlier release cannot read."""
+        try:
+            return _one(self._connection, "PRAGMA user_version") < FORMAT
+        except sqlite3.Error as error:
+            raise unreadable(self.path, error) from error
+
+    def reload(self) -> tuple[Ledger, Checkpoint] | None:
+        """What the file holds. A write that was cut short is undone first."""
+        self._lock()
+        content = _load(self._connection, self.path)
+        self._count = len(content[0].events) if content else -1
+        return content
+
+    def _lock(self) -> None:
+        """Begin a new transaction, which also makes SQLite drop the pages that it has cached."""
+        connection = self._connection
+        for last in (False, True):
+            try:
+                connection.rollback()
+                connection.execute("PRAGMA busy_timeout = 0")
+                connection.execute("PRAGMA synchronous = EXTRA")
+                connection.execute("PRAGMA fullfsync = ON")  # macOS's fsync leaves data in the drive
+                connection.execute("BEGIN IMMEDIATE")
+                break
+            except sqlite3.Error as error:
+                if "locked" not in str(error):
+                    raise unreadable(self.path, error) from error
+                if last:
+                    raise StoreError(
+                        f"{self.path} is in use by another writer. Stop that process, or call close() on the other "
+                        "Campaign, and try again."
+                    ) from error
+                gc.collect()  # a Campaign that nothing refers to may still hold it
+        connection.execute(f"PRAGMA busy_timeout = {PATIENCE}")
+
+    def _write(self, *statements: tuple[str, Sequence[Any]]) -> None:
+        """One durable transaction. It brings an older format up to date, so a migration is all or nothing too.
+
+        This is no context manager, since one that an interrupt has orphaned cleans up at any later time.
+        """
+        connection = self._connection
+        try:
+            if not self.path.exists():
+                raise sqlite3.OperationalError("the file has been moved or deleted")
+            self._lock()
+            version = _one(connection, "PRAGMA user_version")
+            if (_one(connection, "SELECT events FROM checkpoint") if version else -1) != self._count:
+                raise StoreError(
+                    f"{self.path} has been changed by another writer. Nothing was recorded, and nothing of theirs is "
+                    "lost. Close this Campaign, open the store again and repeat the call."
+                )
+            for migration in _MIGRATIONS[version:]:
+                for statement in migration:
+                    connection.execute(statement)
+                connection.execute(f"PRAGMA user_version = {FORMAT}")
+            for statement, values in statements:
+                connection.execute(statement, values)
+            connection.execute("COMMIT")
+        except sqlite3.Error as error:
+            cause = "it is busy: another program is reading it" if "locked" in str(error) else error
+            raise StoreError(
+                f"{self.path} could not be written ({cause}). Nothing was recorded: try again."
+            ) from error
+        finally:
+            with suppress(StoreError):
+                self._lock()
+
+    def begin(self, header: dict[str, Any], checkpoint: Checkpoint) -> None:
+        if self.content:
+            raise StoreError(f"Another writer has just started a campaign in {self.path}. Open it again.")
+        self.append([header], checkpoint)
+
+    def append(self, entries: Sequence[Event], checkpoint: Checkpoint | None) -> None:
+        """Write all entries durably or none. The first entry of a new file is the header."""
+        numbered = enumerate(map(to_json, entries), self._count + 1)
+        rows = [(number, text, zlib.crc32(text.encode())) for number, text in numbered]
+        statements: list[tuple[str, Any]] = [("INSERT INTO events VALUES (?, ?, ?)", row) for row in rows]
+        statements.append(("UPDATE checkpoint SET events = ?", [self._count + len(rows)]))
+        if checkpoint is not None:
+            values = [checkpoint.data, zlib.crc32(checkpoint.data), to_json(checkpoint.conditions)]
+            statements.append(("UPDATE checkpoint SET memory = ?, checksum = ?, conditions = ?", values))
+        self._write(*statements)
+        self._count += len(rows)
+
+    def save_summary(self, summary: dict[str, Any]) -> None:
+        self._write(("UPDATE checkpoint SET standing = ?", [to_json(summary)]))
+
+
+def back_up(ledger: Ledger, checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
+    """Write a new store, or bring an earlier backup up to date. No other file is ever overwritten."""
+    entries = [ledger.header, *ledger.events]
+    with closing(Store(path)) as copy:
+        held = [copy.content[0].header, *copy.content[0].events] if copy.content else []
+        if to_json(held) != to_json(entries[: len(held)]):
+            raise StoreError(
+                f"{copy.path} holds runs that this campaign does not. It has not been changed. Choose another file."
+            )
+        copy.append(entries[len(held) :], checkpoint)
+        copy.save_summary(ledger.cached_summary)

@@ -1,0 +1,74 @@
+"""The constants that shape the estimate of the plant, each with its reason.
+
+Inputs and disturbances are in ranges. A quantity's *scale* is its change over one range according to the model.
+Time is in usual intervals between runs. So one set of values serves every plant.
+Numerical tolerances stand beside the code that uses them.
+"""
+
+# The prior. Each part of the kernel has a log-normal amplitude with this median, in scales.
+STATIC_PARTS = {
+    "offset": 1.0,  # a model's level can be wrong by as much as it responds
+    "gain": 0.25,  # its response is right to about a quarter
+    "slope": 0.2,  # every slope is in doubt, also by an input that the model ignores
+    "shift": 0.06,  # in ranges: how far the model's peaks lie from the plant's
+    "parameters": 0.4,  # in half ranges: a parameter error that shows in one output alone
+    "additive": 0.1,  # curvature in single inputs
+    "smooth": 0.15,  # curvature in the relevant inputs together
+    "detail": 0.01,  # all that is finer
+}
+CHANGE_PARTS = {
+    "drift": 2e-4,  # per interval: a plant ages by a few per cent in a hundred runs
+    "slope_drift": 2e-4,  # its slopes may age faster than its level
+    "walk": 2e-4,  # per root interval: disturbances that nobody measures
+    "jump": 0.3,  # at a step change
+}
+SINGLE_SLOPE = 0.4  # of `slope`: each slope has an amplitude of its own on top of that
+SHARED_PARAMETERS = 0.5  # in half ranges: the parameter error that all outputs share
+SHARED_DRIFT = 1e-3  # the same per interval: a plant that fouls or deactivates changes a parameter
+UNKNOWN_NOISE = 2e-3  # in scales, where the user gives none
+LEAST_NOISE = 3e-7  # in scales: the rounding of a simulation
+
+# The standard deviations of those amplitudes' logarithms.
+SPREAD = 1.0  # each part on its own
+STATIC_SPREAD = 0.5  # the static parts together: a model that is poor in one way is poor in others
+WIDE_SPREAD = 2.0  # the ageing parts together, an unknown noise, a single slope: each is absent or dominant
+TOLD_NOISE_SPREAD = 0.15  # the noise that the user gives is nearly right
+POOLING = 0.3  # the share of an output's prior variance that it has in common with the other outputs
+LEARNING_STEPS = 3  # per ask. The amplitudes carry over, so they need not converge each time
+
+# The kernel's shape.
+ADDITIVE_LENGTH = 0.4  # in ranges: a bend or two over a range
+SMOOTH_LENGTH = 0.7  # in relevance-weighted ranges
+DETAIL_LENGTH = 0.25  # in ranges
+TREND_LIFE = 100.0  # intervals, after which a drift's rate has changed by as much as itself
+REACH = (0.2, 0.5)  # in ranges, least and most: two steps, within which curvature makes an input relevant
+FEWEST_DIRECTIONS = 4  # that a step is taken to spread over, or curvature would rule a problem with one input
+IRRELEVANT_SHARE = 0.1  # of the relevance, spread evenly, since the model may miss an effect altogether
+LEAST_SCALE = 0.02  # of the cost's or a limit's scale, for an output to which the model gives no response
+
+# Errors that multiply.
+ALIKE = 1.5  # within this ratio of an output's values, an error that multiplies is like one that adds
+KNEE = 0.1  # of an output's usual value: above it an error may multiply, and below it noise adds
+LOG_ODDS = 1.0  # by which the evidence must favour an error that multiplies
+
+# Time.
+INTERVALS = 200  # the latest ones set the usual interval: enough to span several nights and weekends
+OUT_OF_ORDER = (
+    10.0  # usual intervals by which a time may contradict the order of the runs and still be believed
+)
+
+# Outliers and limits.
+SURPRISE = 5.0  # standard deviations. Chance gives that once in a million runs
+NOTICEABLE = 0.003  # in scales: a smaller error does no harm, however sure the prediction
+WORTH_REPEATING = (
+    0.2  # of a limit's scale: a doubted first reading that moves a limit by less misleads no step
+)
+TOLERATED = 0.008  # of a limit's scale: an excess, or an uncertainty, that is too small to act on
+
+# Bounds on the work of an ask.
+WINDOW = 50  # the runs that are learned from,
+WINDOW_PER_COORDINATE = 3  # with so many more for each input or disturbance,
+MOST_COORDINATES = 20  # of which so many count
+NEWEST = 8  # runs that always stay in the window, so that a change shows
+RECENT = 64  # runs for which a failure or an outlier still bears on a decision
+MOST_PARAMETERS = 6  # combinations of them; each costs one more factorization per simulation

@@ -1,0 +1,153 @@
+"""From a context to the estimate of the plant. docs/default.md follows `estimate_plant` step by step."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain, compress
+
+import numpy as np
+
+from pyomo_ma.estimation import constants, outliers
+from pyomo_ma.estimation.context import Context
+from pyomo_ma.estimation.estimate import PlantEstimate
+from pyomo_ma.estimation.fit import Fitter
+from pyomo_ma.estimation.memory import Memory
+from pyomo_ma.estimation.posterior import Posterior
+from pyomo_ma.estimation.ranking import best_first, first_admissible, newest_first
+from pyomo_ma.estimation.run import Run
+from pyomo_ma.estimation.window import capacity, most_informative, preselected
+
+logger = logging.getLogger(__name__)
+
+NEARLY_ADMISSIBLE = (
+    0.01  # in ranges: the average of a trend may lie this far beyond a bound that the plant keeps
+)
+
+
+def estimate_plant(context: Context, every_output: bool = False) -> PlantEstimate:
+    """Return what the runs say about the plant at the time of the next trial.
+
+    Args:
+        context: The campaign at this moment. With an empty memory, all its runs are new.
+        every_output: Whether to model each output, and not only what the cost and the limits need.
+    """
+    if every_output:
+        context = context.by_outputs()
+    if not any(run.usable for run in context.runs):
+        return _prior_alone(context, every_output)
+    changed = [run for run in context.runs if run.version > context.memory.version]
+    memory, new_runs = _consume_new_runs(context, changed)
+    fitter = Fitter(context, center_of(context, memory), memory.window, every_output)
+    if not (changed or every_output):
+        return _at_next_trial(fitter.condition(memory))
+
+    # After an import, or for outputs that were not modelled, the amplitudes are far from their mode.
+    if len(new_runs) > constants.NEWEST or every_output:
+        memory = _warmed_up(fitter, memory, new_runs[-1:])
+    if context.memory.version and any(map(_is_revised, changed)):
+        memory = outliers.reconsider(fitter, memory)
+
+    conditioned = None
+    for new in new_runs[-constants.NEWEST :]:
+        if new.kind != "past" and new.trial in memory.window:
+            conditioned = fitter.condition(memory)
+            memory = outliers.screen(fitter, conditioned, new)
+            if (memory.window, memory.changes) != (conditioned.memory.window, conditioned.memory.changes):
+                conditioned = None
+                fitter = Fitter(context, center_of(context, memory), memory.window, every_output)
+
+    estimate = fitter.learn(memory, conditioned)
+    if wild := outliers.misfit(estimate, new_runs):
+        logger.info("Trial %d does not fit the runs around it, and is set aside.", wild.trial)
+        estimate = fitter.learn(estimate.memory.with_run_aside(wild.trial))
+    kept = compress(estimate.memory.window, most_informative(estimate.posterior, capacity(context.problem)))
+    return _at_next_trial(replace(estimate, memory=replace(estimate.memory, window=list(kept))))
+
+
+def center_of(context: Context, memory: Memory) -> Run:
+    """Return the run to step from. At least one run must be usable.
+
+    It is the campaign's own latest run that is not set aside, or its latest if all are. Before the first it is an
+    imported run: the best of the newest, or the newest where disturbances make them incomparable.
+    """
+    own = (run for run in reversed(context.runs) if run.usable and run.kind != "past")
+    if latest := next(own, None):
+        return next((run for run in chain([latest], own) if run.trial not in memory.set_aside), latest)
+    problem = context.problem
+    imported = [run for run in context.runs if run.usable]
+    newest = newest_first(context, [run for run in imported if run.trial not in memory.set_aside] or imported)
+    count = 1 if problem.disturbances else 2 * capacity(problem)
+    candidates = first_admissible(problem, newest, count, NEARLY_ADMISSIBLE) or newest[:count]
+    return best_first(problem, candidates, constants.TOLERATED * problem.limit_scales)[0]
+
+
+def _is_revised(run: Run) -> bool:
+    return run.corrected or run.outcome == "withdrawn"
+
+
+def _consume_new_runs(context: Context, changed: Sequence[Run]) -> tuple[Memory, list[Run]]:
+    """Return the memory with the `changed` runs in its window, and those of them that have values to learn from.
+
+    A verdict on a result ends when that result is withdrawn.
+    """
+    memory = context.memory
+    revised = {run.trial for run in changed if _is_revised(run)} if memory.version else set()
+    memory = replace(
+        memory,
+        version=max((run.version for run in changed), default=memory.version),
+        set_aside=[trial for trial in memory.set_aside if trial not in revised],
+        suspect=None if memory.suspect and memory.suspect[0] in revised else memory.suspect,
+    )
+    measured = [run for run in changed if run.usable and not np.isnan(run.outputs).all()]
+    new_runs = [run for run in measured if run.trial not in memory.set_aside]
+    center = center_of(context, memory)
+    window = context.usable([*memory.window, *(run.trial for run in new_runs)]) or [center]
+    return replace(memory, window=[run.trial for run in preselected(context, window, center)]), new_runs
+
+
+def _warmed_up(fitter: Fitter, memory: Memory, unjudged: Sequence[Run]) -> Memory:
+    """Return the memory after several asks' worth of learning, from the window without the `unjudged` runs."""
+    left_out = [run.trial for run in unjudged]
+    warming = replace(
+        memory, window=[trial for trial in memory.window if trial not in left_out] or memory.window
+    )
+    for _ in range(constants.LEARNING_STEPS):
+        warming = fitter.learn(warming).memory
+    return replace(warming, window=memory.window)
+
+
+def _at_next_trial(estimate: PlantEstimate) -> PlantEstimate:
+    """Return the estimate with its runs aged by the wait for the next trial. The amplitudes stay as they are."""
+    posterior = estimate.posterior
+    ages = estimate.context.clock.ages(estimate.runs)
+    if np.array_equal(ages, posterior.runs.ages):
+        return estimate
+    aged = replace(posterior.runs, ages=ages)
+    return estimate.with_posterior(Posterior(posterior.kernel, aged, posterior.amplitudes))
+
+
+def _prior_alone(context: Context, every_output: bool) -> PlantEstimate:
+    """Return the estimate before any run. It rests on a made-up run at the start that has measured nothing."""
+    problem = context.problem
+    point = problem.at(problem.start)
+    values = point.values(point.outputs)
+    blank = Run(
+        trial=1,
+        kind="past",
+        inputs=problem.start,
+        outputs=np.nan * point.outputs,
+        values=np.nan * values,
+        mismatch=np.full(len(problem.modified), np.nan),
+        model_outputs=point.outputs,
+        model_values=values,
+        by_parameters=problem.model_gradients(point)[:, len(problem.inputs) :],
+        usable=True,
+        conditions=problem.condition_values,
+        noise=np.nan * point.outputs,
+        notes={},
+        revalued=False,
+    )
+    memory = Memory(window=[blank.trial])
+    return Fitter(Context(problem, (blank,), memory), blank, memory.window, every_output).condition(memory)
