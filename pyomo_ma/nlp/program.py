@@ -27,6 +27,9 @@ _WARM = {
     "max_iter": 200,
 }
 _COLD = {"mu_strategy": "adaptive", "max_iter": 200}
+# Ipopt's return codes.
+_SOLVED = (0, 1, 6)  # to the tolerance, to an acceptable one, or a feasible point of a square program
+_HOPELESS = (2, -1)  # infeasible, or out of iterations
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,21 @@ class Program:
 
 @dataclass(frozen=True)
 class Solution:
+    """The end of one solve.
+
+    Attributes:
+        z: The values of all columns.
+        solved: Whether they are a solution.
+        status: The solver's own words for the outcome, for messages alone.
+        is_hopeless: Whether it found the program infeasible or ran out of iterations.
+        is_on_branch: Whether it stayed near its guess, so that it cannot have reached another root of the model.
+    """
+
     z: Array
     solved: bool
     status: str
+    is_hopeless: bool = False
+    is_on_branch: bool = False
 
 
 class ScaledProgram:
@@ -169,7 +184,8 @@ def solve_once(view: ScaledProgram, options: Mapping[str, Any]) -> tuple[Solutio
         raise ValueError(f"solver_options: {reason} The bundled solver takes Ipopt's options.") from error
     z = view.point(np.asarray(step))
     status = str(info["status_msg"]).replace("_", " ").lower()
-    return Solution(z, info["status"] in (0, 1, 6) and bool(np.isfinite(z).all()), status), session
+    solved = info["status"] in _SOLVED and bool(np.isfinite(z).all())
+    return Solution(z, solved, status, is_hopeless=info["status"] in _HOPELESS), session
 
 
 def minimize(
@@ -189,7 +205,7 @@ def minimize(
         solution, _ = solve_once(
             ScaledProgram(compiled, program, guess, scaled), {**attempt, **(options or {})}
         )
-        hopeless += "infeasible" in solution.status or "maximum iterations" in solution.status
+        hopeless += solution.is_hopeless
         if solution.solved or hopeless == 2:
             break
         logger.debug("A solve ended with: %s", solution.status)

@@ -17,8 +17,6 @@ from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.point import Point, point_at
 from pyomo_ma.problem.publish import published
 
-BY_NEWTON = "solved by Newton's method"
-
 
 def _program(problem: Evaluator, size: Array, modifiers: Modifiers | None, radius: float) -> Program:
     layout, held = problem.layout, problem.held if modifiers else []
@@ -79,7 +77,7 @@ def solve_full(
         if point is not None and program.curvature is None and modifiers is not None and not options:
             found = refine(layout.compiled, program, z, layout.variables < len(layout.inputs))
             if found is not None:
-                return Solution(found[0], True, BY_NEWTON)
+                return Solution(found[0], True, "solved by Newton's method", is_on_branch=True)
         return minimize(layout.compiled, program, z, options, warm=point is not None)
     lent = np.concatenate([layout.variables, layout.parameters, layout.disturbances])
     with published(problem, modifiers, radius):

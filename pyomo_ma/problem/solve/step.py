@@ -15,7 +15,7 @@ from pyomo_ma.problem.active_set import held_limits
 from pyomo_ma.problem.evaluator import Evaluator
 from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.point import Point
-from pyomo_ma.problem.solve.full_space import BY_NEWTON, simulated, solve_full
+from pyomo_ma.problem.solve.full_space import simulated, solve_full
 from pyomo_ma.problem.solve.region import Evaluation
 from pyomo_ma.problem.solve.search import restore, search
 from pyomo_ma.problem.status import Status
@@ -78,7 +78,7 @@ def solve_step(problem: Evaluator, modifiers: Modifiers, radius: float, start: P
         if not solution.solved:
             return None
         found = simulated(problem, solution.z)
-        if solution.status != BY_NEWTON and _is_on_another_branch(problem, scaled, point, found):
+        if not solution.is_on_branch and _is_on_another_branch(problem, scaled, point, found):
             cause = "it ended on another root of the model"
             return None
         cause = None
