@@ -1,4 +1,4 @@
-"""The bound on the work of one ask's searches, and their memory of where the model's solution ends.
+"""Bound the work of one ask's searches, and remember where they found the model's solution to end.
 
 Work is counted in evaluations of the equations and not in seconds, and each ask starts afresh. So a campaign
 proposes the same trials on any machine, and after a restart.
@@ -25,22 +25,32 @@ PATIENCE = 3  # failed continuations in an ask, after which a step is tried whol
 
 @dataclass(frozen=True)
 class _Edge:
-    """Where a path ended, and the unit vector along which it was heading. Both are in ranges of the inputs."""
+    """A place beyond which a simulation found no solution.
+
+    Attributes:
+        place: The inputs at which the path ended, in ranges.
+        heading: The unit vector along which it was going, in ranges.
+    """
 
     place: Array
     heading: Array
 
     def hides(self, point: Array) -> bool:
-        """Whether `point` lies beyond the edge, within 45 degrees of the heading."""
+        """Return whether inputs, in ranges, lie beyond the edge and within 45 degrees of its heading."""
         offset = point - self.place
         ahead = offset @ self.heading
         return bool(ahead > 0 and offset @ offset < 2 * ahead**2)
 
 
 class Effort:
-    """Attributes:
-    evaluations: Of the model's equations so far.
-    misses: The points at which no solution was found, or none was to be expected.
+    """The allowance of work that the searches of one ask share, and the edges that they have met.
+
+    Args:
+        span: The inputs' ranges, in the model's units; shape (inputs,).
+
+    Attributes:
+        evaluations: How often the model's equations have been evaluated so far.
+        misses: How many points had no solution, or were not tried because they lay beyond a known edge.
     """
 
     def __init__(self, span: Array) -> None:
@@ -51,12 +61,21 @@ class Effort:
         self.misses = 0
 
     def is_spent(self, misses_before: int) -> bool:
-        """Whether a search that began at `misses_before` must stop."""
+        """Return whether a search must stop. `misses_before` is the count of `misses` when it began."""
         allowed = EVALUATIONS + EVALUATIONS_PER_INPUT * len(self._span)
         return self.evaluations > allowed or self.misses - misses_before >= MISSES
 
     def follow(self, near: Point, target: Array, bounds: Bounds) -> Array:
-        """The solution for the given columns of `target`, on the branch of `near`. Raises PathEnds."""
+        """Return the vector z that solves the model on the branch of `near`, and count the work that it takes.
+
+        Args:
+            near: The solution from which the continuation starts.
+            target: A vector z with the inputs, parameters and conditions to solve for.
+            bounds: The states' declared bounds, by which a jump to another root is recognized.
+
+        Raises:
+            PathEnds: If the branch ends on the way, or the target lies beyond an edge that was met before.
+        """
         layout = near.layout
         start = near.inputs / self._span
         end = target[layout.inputs] / self._span

@@ -13,41 +13,59 @@ from pyomo_ma.modeling.declaration import components
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.layout import Layout
 
+# The most Newton iterations from a simulation. One that needs more is no better a guess than continuation gives.
+ITERATIONS = 25
+
 
 class Simulator:
-    """The option `simulator`: `(inputs, uncertain parameters and disturbances) -> {Var name: values}`, all by name.
+    """The function that the user gives as the option `simulator`, used as a source of guesses for the states.
 
     Continuation moves a steep front in a profile by about one element per Newton step. An integrator puts
     it in the right place at once. Its answer is only a guess: the model's equations are still solved.
+
+    Args:
+        layout: The compiled equations.
+        function: It takes `{name: value}` of the inputs, and a second such dict of the uncertain parameters and the
+            declared disturbances. It returns `{Var name: values}`, with the values in the order of the Var's index.
     """
 
     def __init__(self, layout: Layout, function: Any) -> None:
-        self._layout, self._function = layout, function
+        self._layout = layout
+        self._function = function
         self._state_at = {id(layout.columns[j]): j for j in layout.states}
         self._columns: dict[str, Array] = {}
 
     def solve(self, z: Array) -> Array:
-        """The solution for the inputs and parameters in `z`. Raises SolveError if the guess leads to none."""
-        layout, z = self._layout, z.copy()
+        """Return a copy of the vector z in which the states solve the model for its other columns.
+
+        Raises:
+            SolveError: If the simulation fails, or Newton's method does not converge from it.
+            ValueError: If the function returns something of the wrong form.
+        """
+        layout = self._layout
+        z = z.copy()
         declared = [*layout.parameters, *layout.disturbances[: len(layout.structure.disturbances)]]
-        given = [{layout.columns[j].name: float(z[j]) for j in at} for at in (layout.inputs, declared)]
+        inputs = {layout.columns[j].name: float(z[j]) for j in layout.inputs}
+        constants = {layout.columns[j].name: float(z[j]) for j in declared}
         try:
-            guess = self._function(*given)
+            guess = self._function(inputs, constants)
         except (TrialFailed, ArithmeticError) as error:
             raise SolveError(f"the simulator failed: {error}") from error
         if not isinstance(guess, Mapping):
             raise ValueError(f"simulator must return {{Var name: values}}, not {type(guess).__name__}.")
         for name, values in guess.items():
-            columns, flat = self._columns_of(name), np.ravel(values)
+            columns = self._columns_of(name)
+            flat = np.ravel(values)
             if len(flat) != len(columns):
                 raise ValueError(
                     f"simulator gave {len(flat)} value(s) for {name}. Give {len(columns)}, in the order of its index."
                 )
-            z[columns[columns >= 0]] = flat[columns >= 0]
-        return layout.model.newton(z, iterations=25)
+            is_state = columns >= 0
+            z[columns[is_state]] = flat[is_state]
+        return layout.model.newton(z, iterations=ITERATIONS)
 
     def _columns_of(self, name: str) -> Array:
-        """-1 for members that are no states, such as a fixed initial value."""
+        """Return the place in z of each member of a Var, or -1 for one that is no state, such as a fixed start."""
         if name not in self._columns:
             members = components(self._layout.block.parent_block(), name, "simulator")
             if members[0].ctype is not pyo.Var:

@@ -13,20 +13,24 @@ from pyomo_ma.modeling.declaration import grid_ends
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.evaluator import Evaluator
 from pyomo_ma.problem.modifiers import Modifiers
-from pyomo_ma.problem.solve.region import Evaluation, Region
+from pyomo_ma.problem.solve.region import RADIUS_ACCEPTED, Evaluation, Region
 
-REACH = (
-    3  # grid steps that an input may move. Where two limits meet, the corners of one cell may all break one
-)
+# How many grid steps an input may move. Where two limits meet, every corner of one cell may break one of them.
+REACH = 3
 ROUNDS = 12  # each rules out one grid point that the curvature of a constraint has made inadmissible
 BREACH = 1e3  # what it costs to exceed a limit by the effect of one grid step, against moving one step
 KEPT = 0.5  # of the margin that a scheme leaves to a limit, since it stands for the scheme's uncertainty
 TRIFLE = 0.1  # of the effect of one grid step: a margin as small as this is not worth a step
 NODES = 200  # of branch and bound. With many inputs the best grid point by then will do
+CUT_MARGIN = 1e-6  # relative. The MILP solver meets a row to about 1e-7, which must not become a breach
+BOUND_SLACK = 1e-9  # in grid steps, so that rounding does not exclude a grid point that lies on a bound
+
+# Constraints linearized at a point: the inputs there, the constraints' values, and their gradients in rows.
+Cut = tuple[Array, Array, Array]
 
 
 def nearest(region: Region, inputs: Array) -> Array:
-    """The nearest grid point within the bounds. An input without a grid keeps its value."""
+    """Return the nearest grid point within the bounds, whatever the constraints. An input without a grid is clipped."""
     gridded = region.resolution > 0
     step = region.resolution[gridded]
     first, last = grid_ends(region.low[gridded], region.high[gridded], step)
@@ -43,37 +47,53 @@ def on_grid(
     center: Array | None = None,
     radius: float = math.inf,
 ) -> Array | None:
-    """The nearest admissible grid point within `radius` of `center`, or None if none is found.
+    """Return the nearest admissible grid point, or None if none is found. Without any grid it is `inputs` itself.
 
-    With `modifiers` it keeps the corrected limits as well as `inputs` do, or else comes as near to that as it can.
-    Inputs without a grid move too, where that helps.
+    The rounded point is tried first. Each point that fails adds linearized constraints to a MILP, which gives the
+    next. Inputs without a grid move too, where that helps.
+
+    Args:
+        problem: The model.
+        inputs: The set points that are wanted, in the model's units; shape (inputs,).
+        modifiers: If given, the point must meet the limits as these correct them, with part of the margin that
+            `inputs` have, or exceed them by no more than `inputs` do. Failing that, it comes as near as it can.
+        center: The centre of the trust region, by default `inputs`.
+        radius: Its radius, in scaled inputs.
     """
     region = problem.region
     if not region.resolution.any():
         return inputs
-    conditions = _Conditions(problem, inputs, modifiers, center, radius)
+    requirements = _Requirements(problem, inputs, modifiers, center, radius)
     point: Array | None = nearest(region, inputs)
-    cuts: list[tuple[Array, Array, Array]] = []
+    limit_cuts: list[Cut] = []
     best = None
-    least = math.inf
+    least_breach = math.inf
     tried: set[bytes] = set()
     while point is not None and point.tobytes() not in tried and len(tried) < ROUNDS:
         tried.add(point.tobytes())
-        excess, gradients = conditions.limits(point)
+        excess, gradients = requirements.limits(point)
         breach = excess.max(initial=0.0)
-        if breach < least and conditions.admit(point):
+        if breach < least_breach and requirements.admit(point):
             if breach == 0:
                 return point
             best = point
-            least = breach
+            least_breach = breach
         if np.isfinite(breach):
-            cuts.append((point, excess, gradients))
-        point = _nearest_within(conditions, point, cuts)
+            limit_cuts.append((point, excess, gradients))
+        point = _nearest_within(requirements, point, limit_cuts)
     return best
 
 
-class _Conditions:
-    """What a grid point must meet. Each value is at most 0 when it is met."""
+class _Requirements:
+    """What a grid point must meet, given the arguments of `on_grid`. Each value is at most 0 when it is met.
+
+    The limits are left out if there are no modifiers, or if the model has no solution at the wanted inputs.
+
+    Attributes:
+        region: The admissible inputs.
+        inputs: The set points that are wanted.
+        step: The move of each input that counts as one grid step, in the model's units.
+    """
 
     def __init__(
         self,
@@ -88,75 +108,90 @@ class _Conditions:
         self._center = inputs if center is None else center
         self._radius = radius
         self._modifiers = None
-        self._balls: list[tuple[Array, Array, Array]] = []
+        self._trust_cuts: list[Cut] = []
         self.region = region
         self.inputs = inputs
         # A move of an input without a grid counts like one of the coarsest grid.
-        self.step = np.where(
-            region.resolution > 0, region.resolution, region.span * np.max(region.resolution / region.span)
-        )
+        coarsest = np.max(region.resolution / region.span)
+        self.step = np.where(region.resolution > 0, region.resolution, region.span * coarsest)
         if modifiers is not None and problem.limits:
             with suppress(SolveError):
                 self._point = problem.at(inputs)
                 values, gradients = problem.evaluate(self._point, modifiers)
+                # A limit's effect is the most that it changes when every input moves by one step.
                 self._effects = np.abs(gradients[1:]) @ self.step + problem.tolerances
                 margins = np.maximum(-KEPT * values[1:] - TRIFLE * self._effects, 0.0)
                 self._allowed = np.maximum(values[1:], problem.tolerances / 2 - margins)
                 self._modifiers = modifiers
 
     def admit(self, point: Array) -> bool:
-        near = self.region.distance(point, self._center) <= self._radius * (1 + 1e-12)
+        """Return whether a point lies in the trust region and meets the constraints on the inputs."""
+        near = self.region.distance(point, self._center) <= self._radius * RADIUS_ACCEPTED
         return near and not self.region.broken(point)
 
     def limits(self, point: Array) -> Evaluation:
-        """The plant's limits, in effects of one grid step. They are infinite where the model has no solution."""
+        """Return each corrected limit's excess over what is allowed, in effects of one grid step, with its gradient.
+
+        Where the model has no solution, the result is one infinite value.
+        """
         if self._modifiers is None:
             return np.zeros(0), np.zeros((0, len(point)))
         try:
-            values, gradients = self._problem.evaluate(
-                self._problem.at(point, near=self._point), self._modifiers
-            )
+            solved = self._problem.at(point, near=self._point)
+            values, gradients = self._problem.evaluate(solved, self._modifiers)
         except SolveError:
             return np.array([np.inf]), np.zeros((1, len(point)))
         return (values[1:] - self._allowed) / self._effects, gradients[1:] / self._effects[:, None]
 
-    def known(self, point: Array) -> list[tuple[Array, Array, Array]]:
-        """The constraints on the inputs as (point, values, gradients), and the trust region at each point so far."""
+    def hard_cuts(self, point: Array) -> list[Cut]:
+        """Return the constraints on the inputs linearized at `point`, and the cuts of the trust region so far.
+
+        An equality gives a cut for each side. A point outside the trust region adds a tangent plane, which is kept.
+        """
         region = self.region
         values, gradients = region.constraints(point)
-        signs = [(1.0, region.enforced), (-1.0, region.is_equality)]
+        sides = [(1.0, region.enforced), (-1.0, region.is_equality)]
+        cuts = [(point, sign * values[rows], sign * gradients[rows]) for sign, rows in sides]
         distance = region.distance(point, self._center)
         if distance > self._radius:
             normal = (point - self._center) / region.unit**2 / distance
-            self._balls.append((point, np.array([distance - self._radius * (1 - 1e-6)]), normal[None]))
-        return [*((point, sign * values[rows], sign * gradients[rows]) for sign, rows in signs), *self._balls]
+            excess = distance - self._radius * (1 - CUT_MARGIN)
+            self._trust_cuts.append((point, np.array([excess]), normal[None]))
+        return cuts + self._trust_cuts
 
 
-def _nearest_within(
-    conditions: _Conditions, last: Array, cuts: list[tuple[Array, Array, Array]]
-) -> Array | None:
-    """The nearest grid point that meets the linearized conditions, by outer approximation.
+def _nearest_within(requirements: _Requirements, last: Array, limit_cuts: list[Cut]) -> Array | None:
+    """Return the nearest grid point that meets the linearized requirements, or None if the MILP finds none.
 
-    The columns are the inputs in steps from `origin`, their distances from the wish, and the breach of the limits.
+    This is one round of outer approximation. The MILP's columns are the n inputs in grid steps from the rounded point,
+    their n absolute distances from the wanted inputs, and the largest breach of a limit.
+
+    Args:
+        requirements: What the point must meet.
+        last: The point that was tried last, at which the constraints on the inputs are linearized.
+        limit_cuts: The limits, linearized at the points tried so far. They are soft: a breach costs `BREACH`.
     """
-    region = conditions.region
-    step = conditions.step
+    region = requirements.region
+    step = requirements.step
     n = len(step)
-    origin = nearest(region, conditions.inputs)
-    wish = (conditions.inputs - origin) / step
+    origin = nearest(region, requirements.inputs)
+    wanted = (requirements.inputs - origin) / step
+
+    # Each distance is at least +(input - wanted) and -(input - wanted).
     identity = np.eye(n)
     rows = [np.hstack([sign * identity, -identity, np.zeros((n, 1))]) for sign in (1, -1)]
-    upper = [wish, -wish]
-    for is_soft, linearizations in ((True, cuts), (False, conditions.known(last))):
-        for point, values, gradients in linearizations:
+    upper = [wanted, -wanted]
+    for is_soft, cuts in ((True, limit_cuts), (False, requirements.hard_cuts(last))):
+        for point, values, gradients in cuts:
             slopes = gradients * step
+            # The limits are in effects of one grid step already, and the hard cuts are scaled likewise.
             scale = np.ones(len(values)) if is_soft else np.abs(slopes).sum(axis=1) + np.finfo(float).tiny
             breach = np.full((len(values), 1), -float(is_soft))
             rows.append(np.hstack([slopes / scale[:, None], np.zeros_like(slopes), breach]))
-            # The solver meets a row to about 1e-7, which must not count as a breach.
-            upper.append((gradients @ (point - origin) - values) / scale - 1e-6 * is_soft)
-    lowest = np.maximum((region.low - origin) / step - 1e-9, -REACH)
-    highest = np.minimum((region.high - origin) / step + 1e-9, REACH)
+            upper.append((gradients @ (point - origin) - values) / scale - CUT_MARGIN * is_soft)
+
+    lowest = np.maximum((region.low - origin) / step - BOUND_SLACK, -REACH)
+    highest = np.minimum((region.high - origin) / step + BOUND_SLACK, REACH)
     gridded = region.resolution > 0
     found = milp(
         np.concatenate([np.zeros(n), np.ones(n), [BREACH]]),

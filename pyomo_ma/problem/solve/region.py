@@ -1,63 +1,51 @@
-"""The inputs that a trial may take: bounds, constraints on the inputs alone, and the trust region."""
+"""The inputs that a trial may take: bounds, constraints on the inputs alone, and the trust region.
+
+Inputs are passed in the model's units, with the shape (inputs,). A length *in ranges* is one after each input is
+divided by its `span`, and a length in *scaled inputs* one after each is divided by its `unit`.
+"""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy import optimize
 
-from pyomo_ma.errors import SolveError
 from pyomo_ma.nlp.compiled import Compiled, Submatrix, bounds_of
 from pyomo_ma.nlp.expressions import residual, sides
 from pyomo_ma.numerics.arrays import Array, null_space
+from pyomo_ma.problem.solve.slsqp import Evaluation, SLSQPSearch
+from pyomo_ma.problem.solve.slsqp import SearchEnds as SearchEnds
 
 EXACT = 1e-10  # how far from a constraint on the inputs a trial may lie, in ranges
-# SLSQP does not give up on limits that cannot be met: it tries nearly the same point some hundreds of times.
-IDLE = 1e-7  # a change in the scaled cost and in the violation that is no progress
-OUTSIDE = 1e-5  # a violation that is more than the last digits of a converging search
-MOST_IDLE = 10  # such evaluations, as many as one of its line searches makes
-
-Evaluation = tuple[Array, Array]  # values, and their gradients in rows
-
-
-class SearchEnds(Exception):
-    """Raised by a search's function, after its first call, to stop at the best point so far."""
-
-
-class _Stall:
-    """Ends a search that stays outside its limits."""
-
-    def __init__(self) -> None:
-        self._cost = self._violation = math.inf
-        self._idle = 0
-
-    def note(self, cost: float, violation: float) -> None:
-        has_moved = max(abs(cost - self._cost), abs(violation - self._violation)) > IDLE
-        self._idle += violation > OUTSIDE and not has_moved
-        self._cost = cost
-        self._violation = violation
-        if self._idle > MOST_IDLE:
-            raise SearchEnds
+LAST_DIGITS = 1e-14  # a tolerance near the rounding of a float, for going as far as the arithmetic allows
+RADIUS_AIMED_AT = 1 - 1e-7  # of the radius, so that a point stays inside when it is polished afterward
+RADIUS_ACCEPTED = 1 + 1e-12  # of the radius, since a point that is scaled onto it is off by rounding
+FARTHEST = 10  # ranges beyond the bounds. A wilder point is clipped, lest its squared distance swamp a search
+NUDGE = 0.02  # in ranges: over a longer move, Gauss-Newton steps may end far from the nearest point
+NUDGE_ROUNDS = 6  # moves onto the constraints and back into the trust region, before a search takes over
+POLISH_STEPS = 8  # Gauss-Newton converges quadratically, so these reach the last digits
+# A singular value below this share of the largest comes from constraints that repeat each other.
+DEPENDENT = 1e-10
 
 
 def constraint_rows(constraints: Sequence[Any]) -> list[tuple[Any, int, Any, float]]:
-    """(constraint, sign, row, bound) for each side. The row is <= 0, or = 0 where the sign is 0."""
+    """Return (constraint, sign, row, bound) for each finite side of these Pyomo constraints.
+
+    The sign is -1 for a lower side and 1 for an upper. The row is the expression sign * (body - bound), which is at
+    most 0 when the side is met. An equality has the sign 0 and the bound 0, and its residual as the row.
+    """
     rows = []
     for constraint in constraints:
         lower, body, upper = constraint.to_bounded_expression()
         if constraint.equality:
             rows.append((constraint, 0, residual(constraint), 0.0))
         else:
-            rows += [
-                (constraint, s, s * (body - bound), pyo.value(bound)) for s, bound in sides(lower, upper)
-            ]
+            for sign, bound in sides(lower, upper):
+                rows.append((constraint, sign, sign * (body - bound), pyo.value(bound)))
     return rows
 
 
@@ -120,17 +108,25 @@ class Region:
             by_inputs=by_inputs,
         )
 
+    @property
+    def unit_in_ranges(self) -> Array:
+        """The factor that converts each scaled input to ranges; shape (inputs,)."""
+        return self.unit / self.span
+
     def enforcing(self, names: Collection[str]) -> Region:
         """Return the region in which these measured inequalities on the inputs are held too."""
         added = np.array([name in names for name, _ in self.keys], dtype=bool)
         return replace(self, enforced=self.enforced | added)
 
     def distance(self, inputs: Array, center: Array) -> Any:
-        """In scaled inputs. `inputs` may hold one point per row."""
+        """Return the distance from `center` in scaled inputs: one number, or one for each row of a matrix `inputs`."""
         return np.sqrt((((inputs - center) / self.unit) ** 2).sum(axis=-1))
 
     def constraints(self, inputs: Array) -> Evaluation:
-        """The constraints on the inputs, each scaled to read as a distance in ranges."""
+        """Return the values and gradients of the constraints on the inputs, enforced or not, in the order of `keys`.
+
+        Each is divided by the length of its gradient in ranges, so that its value reads as a distance in ranges.
+        """
         if not self.keys:
             return np.zeros(0), np.zeros((0, len(inputs)))
         z = np.concatenate([inputs, self.condition_values])
@@ -140,7 +136,7 @@ class Region:
         return self.compiled.values(z) / size, gradients / size[:, None]
 
     def broken(self, inputs: Array, tolerance: float = EXACT) -> list[str]:
-        """The constraints on the inputs that do not hold."""
+        """Return the names of the enforced constraints that `inputs` break by more than `tolerance` ranges."""
         if not self.keys:
             return []
         values = self.constraints(inputs)[0]
@@ -148,21 +144,35 @@ class Region:
         return [self.keys[i][0] for i in np.flatnonzero(self.enforced & ~holds)]
 
     def admits(self, inputs: Array, tolerance: float = 1e-6) -> bool:
-        """Whether `inputs` meet the bounds and the constraints, to within `tolerance` ranges."""
+        """Return whether `inputs` meet the bounds and the enforced constraints, to within `tolerance` ranges."""
         beyond = np.maximum(self.low - inputs, inputs - self.high) / self.span
         return bool(beyond.max() <= tolerance) and not self.broken(inputs, tolerance)
 
     def tangent(self, inputs: Array, normals: Array | None = None) -> Array:
-        """A basis, in scaled inputs, of the moves that keep the equalities and are orthogonal to `normals`."""
+        """Return orthonormal columns, in scaled inputs, that span the moves which keep the equalities.
+
+        Args:
+            inputs: Where the equalities are linearized.
+            normals: The gradients of further functions that the moves must keep constant, in the model's units;
+                shape (functions, inputs).
+        """
         rows = self.constraints(inputs)[1][self.is_equality]
-        return null_space((rows if normals is None else np.vstack([rows, normals])) * self.unit)
+        if normals is not None:
+            rows = np.vstack([rows, normals])
+        return null_space(rows * self.unit)
 
     def project(self, inputs: Array, center: Array | None = None, radius: float = math.inf) -> Array | None:
-        """An admissible point near `inputs` and within `radius` of `center`, or None if none is found."""
+        """Return an admissible point near `inputs`, or None if none is found. It need not be the very nearest.
+
+        Args:
+            inputs: The set points that are wanted. If they are admissible, a copy of them is returned.
+            center: The centre of the trust region. By default it is `inputs`, clipped to the bounds.
+            radius: The radius of the trust region, in scaled inputs.
+        """
         inside = ((inputs >= self.low) & (inputs <= self.high)).all()
         if inside and (center is None or self.distance(inputs, center) <= radius) and not self.broken(inputs):
             return np.array(inputs)
-        inputs = np.clip(inputs, self.low - 10 * self.span, self.high + 10 * self.span)
+        inputs = np.clip(inputs, self.low - FARTHEST * self.span, self.high + FARTHEST * self.span)
         point = np.clip(inputs, self.low, self.high)
         center = point if center is None else center
         if (distance := self.distance(point, center)) > radius:
@@ -170,35 +180,45 @@ class Region:
         if self.broken(point):
             point = self._nudge(point, center, radius)
         if self.broken(point):
+            typical_range = np.linalg.norm(self.span / self.unit) / math.sqrt(len(point))
 
-            def gap(u: Array) -> Evaluation:
-                away = (u - inputs) / self.unit / scale
-                return np.array([away @ away / 2]), (away / self.unit / scale)[None]
+            def squared_distance(candidate: Array) -> Evaluation:
+                away = (candidate - inputs) / self.unit / typical_range
+                return np.array([away @ away / 2]), (away / self.unit / typical_range)[None]
 
-            scale = np.linalg.norm(self.span / self.unit) / math.sqrt(len(point))
-            found = self.search(gap, point, center, radius * (1 - 1e-7), tolerance=1e-14)
+            found = self.search(
+                squared_distance, point, center, radius * RADIUS_AIMED_AT, tolerance=LAST_DIGITS
+            )
             point = self.polish(point if found is None else found)
-        return None if self.broken(point) or self.distance(point, center) > radius * (1 + 1e-12) else point
+        if self.broken(point) or self.distance(point, center) > radius * RADIUS_ACCEPTED:
+            return None
+        return point
 
     def _nudge(self, point: Array, center: Array, radius: float) -> Array:
-        """A point that is only just off the constraints needs no search. Any other is returned as it is."""
+        """Return the point moved onto the constraints, if a short move does that, and otherwise as it is."""
         near = point
-        for _ in range(6):
+        for _ in range(NUDGE_ROUNDS):
             near = self.polish(near)
             if (distance := self.distance(near, center)) <= radius:
                 break
-            near = center + (near - center) * (radius * (1 - 1e-7) / distance)
-        return near if np.abs((near - point) / self.span).max() < 0.02 and not self.broken(near) else point
+            near = center + (near - center) * (radius * RADIUS_AIMED_AT / distance)
+        is_short = np.abs((near - point) / self.span).max() < NUDGE
+        return near if is_short and not self.broken(near) else point
 
     def polish(self, point: Array, movable: Array | bool = True) -> Array:
-        """Gauss-Newton steps onto the constraints, to the last digits that an optimizer leaves."""
-        for _ in range(8):
+        """Return the point after Gauss-Newton steps onto the constraints, which an optimizer meets only roughly.
+
+        Args:
+            point: Inputs that nearly meet the constraints. The result is not certain to meet them either.
+            movable: Which inputs may move; shape (inputs,). One that is on a bound never does.
+        """
+        for _ in range(POLISH_STEPS):
             values, gradients = self.constraints(point)
-            if not self.broken(point, 1e-14) or not np.isfinite(gradients).all():
+            if not self.broken(point, LAST_DIGITS) or not np.isfinite(gradients).all():
                 break
             rows = self.enforced & (self.is_equality | (values > -EXACT))
             free = movable & (point > self.low) & (point < self.high)
-            step = np.linalg.lstsq(gradients[rows] * self.span * free, -values[rows], rcond=1e-10)[0]
+            step = np.linalg.lstsq(gradients[rows] * self.span * free, -values[rows], rcond=DEPENDENT)[0]
             point = np.clip(point + step * self.span, self.low, self.high)
         return point
 
@@ -212,76 +232,45 @@ class Region:
         tolerance: float = 1e-10,
         iterations: int = 60,
     ) -> Array | None:
-        """Minimise the first of `evaluate`'s values over the region, with the others <= 0, by SLSQP.
+        """Minimize a function over the region by SLSQP.
 
-        The values should change by about 1 over a range. Those numbered in `equalities` are held at 0.
-        Returns None if no feasible point was met.
+        Args:
+            evaluate: The function of the inputs. Its first value is minimized, and the others must be at most 0.
+                Each should change by about 1 over a range. It may raise SolveError or SearchEnds.
+            start: The inputs at which the search begins.
+            center: The centre of the trust region.
+            radius: Its radius in scaled inputs, which may be infinite.
+            equalities: The places of the values that must be exactly 0.
+            tolerance: The change in the scaled cost at which SLSQP stops.
+            iterations: The most iterations that it may take.
+
+        Returns:
+            The best feasible inputs that were evaluated, or None if there were none.
         """
-        reach = np.minimum(self.span, radius * self.unit)  # steps of about 1 suit SLSQP's first guess
-        gain = 1 / np.max(reach / self.span)
-        seen: dict[bytes, Evaluation] = {}
-        best: list[Any] = [math.inf, None]
-        stall = _Stall()
-
-        def at(x: Array) -> Evaluation:
-            if x.tobytes() not in seen:
-                u = np.clip(center + x * reach, self.low, self.high)
-                try:
-                    values, gradients = self._with_constraints(evaluate(u), u, center, radius)
-                    if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
-                        raise SolveError("the model is not finite here")
-                    seen[x.tobytes()] = values * gain, gradients * reach * gain
-                except SolveError:
-                    if not seen:
-                        raise
-                    values, gradients = next(iter(seen.values()))
-                    seen[x.tobytes()] = np.abs(values) + 1e3, gradients  # makes the line search step back
-                    return seen[x.tobytes()]
-                worst = np.where(is_equality(len(values)), np.abs(values), values)[1:].max(initial=0.0)
-                if worst < 1e-6 and values[0] + 1e3 * worst < best[0]:
-                    best[:] = values[0] + 1e3 * worst, u
-                stall.note(values[0], worst)
-            return seen[x.tobytes()]
-
-        def is_equality(count: int) -> Array:
-            mask = np.zeros(count, dtype=bool)
-            mask[list(equalities)] = True
-            mask[count - self.enforced.sum() :] = self.is_equality[self.enforced]
-            return mask
-
-        x0 = (np.clip(start, self.low, self.high) - center) / reach
-        try:
-            equal = is_equality(len(at(x0)[0]))
-        except SolveError:
-            return None
-        kinds = {"eq": np.flatnonzero(equal), "ineq": np.flatnonzero(~equal)[1:]}
-        constraints = [
-            {"type": kind, "fun": lambda x, i=rows: -at(x)[0][i], "jac": lambda x, i=rows: -at(x)[1][i]}
-            for kind, rows in kinds.items()
-            if len(rows)
-        ]
-        with warnings.catch_warnings(), suppress(SearchEnds):
-            warnings.filterwarnings("ignore", "Values in x were outside bounds")
-            optimize.minimize(
-                lambda x: at(x)[0][0],
-                x0,
-                jac=lambda x: at(x)[1][0].copy(),
-                method="SLSQP",
-                bounds=optimize.Bounds((self.low - center) / reach, (self.high - center) / reach),
-                constraints=constraints,
-                options={"ftol": tolerance, "maxiter": iterations},
-            )
-        return best[1]
+        reach = np.minimum(self.span, radius * self.unit)
+        # The enforced constraints are the last of the values, so their places count from the end.
+        input_equalities = np.flatnonzero(self.is_equality[self.enforced]) - self.enforced.sum()
+        return SLSQPSearch(
+            lambda inputs: self._with_constraints(evaluate(inputs), inputs, center, radius),
+            [*equalities, *input_equalities],
+            self.low,
+            self.high,
+            center,
+            reach,
+            gain=1 / np.max(reach / self.span),
+        ).run(start, tolerance, iterations)
 
     def _with_constraints(self, own: Evaluation, inputs: Array, center: Array, radius: float) -> Evaluation:
+        """Return a function's `own` values, followed by a finite trust region and by the enforced constraints."""
         values, gradients = [own[0]], [own[1]]
         if math.isfinite(radius):
             away = (inputs - center) / self.unit / radius
+            # With this factor the value reads as a distance in ranges near the boundary, as the constraints do.
             size = min(1.0, np.max(radius * self.unit / self.span))
             values.append(np.array([(away @ away - 1) * size / 2]))
             gradients.append((away / self.unit * size / radius)[None])
         if self.enforced.any():
-            known = self.constraints(inputs)
-            values.append(known[0][self.enforced])
-            gradients.append(known[1][self.enforced])
+            constraint_values, constraint_gradients = self.constraints(inputs)
+            values.append(constraint_values[self.enforced])
+            gradients.append(constraint_gradients[self.enforced])
         return np.concatenate(values), np.vstack(gradients)

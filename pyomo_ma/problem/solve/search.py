@@ -1,4 +1,9 @@
-"""Search over the inputs alone, simulating the model at each point."""
+"""Search over the inputs alone, simulating the model at each point.
+
+A simulation may end beyond the bounds of the states, and a flowsheet has thousands of those. So a bound only becomes
+a constraint of the search, or is *watched*, once it has been broken. The bounds are numbered with the states' lower
+bounds first, and then their upper bounds.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pyomo_ma.nlp.factor import SMALLEST_SIZE
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.evaluator import Evaluator
 from pyomo_ma.problem.point import Point
@@ -13,26 +19,35 @@ from pyomo_ma.problem.solve.region import Evaluation, SearchEnds
 
 MOST_WATCHED = 20  # bounds of states that join a search at once. Most of the others repeat them
 ROUNDS = 4  # searches, each with the bounds that the one before it broke
+LEAST_VIOLATION = 1e-6  # added to the start's violation, which is a divisor and may be 0
+RESTORING_TOLERANCE = 1e-11  # tighter than for a cost, since the violation is squared
 
 
 def state_bounds(problem: Evaluator, point: Point, watched: Array) -> Evaluation:
-    """Some bounds of the model's states as limits: lower bounds are numbered first, then upper ones."""
-    layout, n = problem.layout, len(problem.inputs)
-    upper, state = np.divmod(watched, max(len(layout.states), 1))
+    """Return some bounds of the states as limits, which are met at or below 0, with their gradients by the inputs.
+
+    `watched` has the numbers of the bounds, as `broken_state_bounds` gives them. Each value is relative to the size
+    of its bound and of its state at the anchor, so that its scale is the same at every point.
+    """
+    layout = problem.layout
+    is_upper, state = np.divmod(watched, max(len(layout.states), 1))
     column = layout.states[state]
-    bound = np.where(upper, problem.bounds.upper[column], problem.bounds.lower[column])
-    factor = np.where(upper, 1.0, -1.0) / (np.abs(bound) + np.abs(problem.anchor.z[column]) + 1e-3)
-    return factor * (point.z[column] - bound), factor[:, None] * point.states_by_free[state, :n]
+    bound = np.where(is_upper, problem.bounds.upper[column], problem.bounds.lower[column])
+    size = np.abs(bound) + np.abs(problem.anchor.z[column]) + SMALLEST_SIZE
+    factor = np.where(is_upper, 1.0, -1.0) / size
+    by_inputs = point.states_by_free[state, : len(problem.inputs)]
+    return factor * (point.z[column] - bound), factor[:, None] * by_inputs
 
 
 def broken_state_bounds(problem: Evaluator, point: Point, margin: float = 1e-6) -> Array:
-    """The bounds exceeded by more than `margin`, worst first. A negative margin finds the active ones too."""
-    layout = problem.layout
-    x = point.z[layout.states]
-    excess = np.concatenate(
-        [problem.bounds.lower[layout.states] - x, x - problem.bounds.upper[layout.states]]
-    )
-    excess /= np.tile(np.abs(x) + 1e-3, 2)
+    """Return the numbers of the states' bounds that a point exceeds, with the worst first.
+
+    `margin` is the excess that is tolerated, relative to the state's size. A negative one finds active bounds too.
+    """
+    columns = problem.layout.states
+    states = point.z[columns]
+    excess = np.concatenate([problem.bounds.lower[columns] - states, states - problem.bounds.upper[columns]])
+    excess /= np.tile(np.abs(states) + SMALLEST_SIZE, 2)
     broken = np.flatnonzero(excess > margin)
     return broken[np.argsort(-excess[broken], kind="stable")]
 
@@ -47,9 +62,25 @@ def search(
     combine: Callable[[Evaluation], Evaluation] | None = None,
     tolerance: float = 1e-10,
 ) -> Point | None:
-    """`Region.search` over simulated points. The bounds of the model's states join in when they are broken.
+    """Minimize a function of the simulated model over the admissible inputs.
 
-    When the ask's effort is spent, the best point so far is the answer.
+    If the answer breaks bounds of the states that were not watched, the search is repeated with them, up to `ROUNDS`
+    searches in all. When the problem's allowance of work is spent, the best point so far is the answer.
+
+    Args:
+        problem: The model.
+        evaluate: The function of a solved point. Its first value is minimized, and the others must be at most 0.
+            Each should change by about 1 over a range of the inputs.
+        start: Where the search begins. Its values of the parameters are kept.
+        center: The centre of the trust region, in the model's units; shape (inputs,).
+        radius: Its radius in scaled inputs, which may be infinite.
+        equalities: The places of the values that must be exactly 0.
+        combine: If given, it turns the values of `evaluate`, followed by those of the watched bounds, into the
+            values that the search works on.
+        tolerance: The change in the scaled cost at which SLSQP stops.
+
+    Returns:
+        The model solved at the best feasible inputs, or None if the search met none.
     """
     problem = problem.with_bounded_effort()
     effort = problem.effort
@@ -59,6 +90,7 @@ def search(
     visited: dict[bytes, Point] = {}  # without their factorizations, which are large
 
     def at(inputs: Array) -> Evaluation:
+        """Simulate from the previous point, and return the function's values followed by the watched bounds."""
         nonlocal last
         if visited and effort.is_spent(misses_before):
             raise SearchEnds
@@ -66,9 +98,9 @@ def search(
         visited[inputs.tobytes()] = Point(problem.layout, point.z, point.is_washed_out)
         values, gradients = evaluate(point)
         if len(watched):
-            bounds = state_bounds(problem, point, watched)
-            values = np.concatenate([values, bounds[0]])
-            gradients = np.vstack([gradients, bounds[1]])
+            bound_values, bound_gradients = state_bounds(problem, point, watched)
+            values = np.concatenate([values, bound_values])
+            gradients = np.vstack([gradients, bound_gradients])
         return combine((values, gradients)) if combine else (values, gradients)
 
     for _ in range(ROUNDS):
@@ -78,6 +110,7 @@ def search(
         if inputs is None:
             return None
         best = visited[inputs.tobytes()]
+        # The last point still has its derivatives, so it is preferred to its copy.
         found = last if best.z is last.z else problem.at(inputs, start.parameters, best)
         broken = broken_state_bounds(problem, found)
         broken = broken[~np.isin(broken, watched)]
@@ -95,11 +128,16 @@ def restore(
     radius: float,
     equalities: Sequence[int] = (),
 ) -> tuple[Point, float]:
-    """The point of least violation of `evaluate`'s limits, and the norm of that violation."""
+    """Return the point that violates the limits least, and the Euclidean norm of that violation.
+
+    The arguments are those of `search`, but the cost is ignored. The violation also counts the bounds of the states,
+    and the distance of an input from a bound that is in the declared active set.
+    """
     held = [(problem.inputs.index(name), sign) for name, sign in problem.held if name in problem.inputs]
     region = problem.region
 
     def with_held_inputs(point: Point) -> Evaluation:
+        """Return the values of `evaluate`, followed by each held input's distance from its bound, in ranges."""
         values, gradients = evaluate(point)
         for j, sign in held:
             gap = region.high[j] - point.inputs[j] if sign > 0 else point.inputs[j] - region.low[j]
@@ -108,8 +146,10 @@ def restore(
         return values, gradients
 
     def excess(values: Array) -> Array:
+        """Return each value's violation: 0 for the cost and for a limit that is met, and signed for an equality."""
         over = np.maximum(values, 0.0)
-        over[0], over[list(equalities)] = 0.0, values[list(equalities)]
+        over[0] = 0.0
+        over[list(equalities)] = values[list(equalities)]
         return over
 
     def violation(point: Point) -> float:
@@ -117,11 +157,13 @@ def restore(
         return float(np.linalg.norm(excess(np.concatenate([with_held_inputs(point)[0], bounds]))))
 
     def squared(evaluation: Evaluation) -> Evaluation:
+        """Return half the squared violation as the only value. Division by `size` gives it a slope of about 1."""
         over = excess(evaluation[0])
         return np.array([over @ over / 2 / size]), (over @ evaluation[1] / size)[None]
 
-    size = violation(start) + 1e-6
-    found = (
-        search(problem, with_held_inputs, start, center, radius, combine=squared, tolerance=1e-11) or start
+    size = violation(start) + LEAST_VIOLATION
+    found = search(
+        problem, with_held_inputs, start, center, radius, combine=squared, tolerance=RESTORING_TOLERANCE
     )
+    found = found or start
     return found, violation(found)
