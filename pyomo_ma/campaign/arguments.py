@@ -1,4 +1,4 @@
-"""Check what a user hands to a campaign: names and numbers."""
+"""Read the noise, measurements and disturbances that a user hands to a campaign. Bad ones raise ValueError."""
 
 from __future__ import annotations
 
@@ -12,35 +12,54 @@ from pyomo_ma.validation import is_finite, read_values
 
 
 def read_noise(names: Sequence[str], given: Mapping[str, float] | float | None) -> list[float] | float | None:
-    """A standard deviation for each output, one fraction of the measured values, or None for unknown."""
+    """Return a campaign's `noise` in the form that its header stores.
+
+    Args:
+        names: The names of the outputs.
+        given: `{output name: standard deviation}`, one fraction of every measured value, or None for unknown.
+
+    Returns:
+        For a dict, a standard deviation for each output, with 0 for those left out. A fraction or None stays so.
+    """
     if given is None:
         return None
-    levels = (
-        np.array(given, dtype=float)
-        if is_finite(given)
-        else read_values("noise", given, names, [0.0] * len(names))
-    )
-    if (levels < 0).any():
-        raise ValueError(f"noise: a standard deviation cannot be negative, as in {given!r}.")
+    if is_finite(given):
+        levels = np.array(given, dtype=float)
+    else:
+        levels = read_values("noise", given, names, [0.0] * len(names))
+    _refuse_negative(levels, given)
     return levels.tolist()
 
 
 def read_outputs(what: str, given: Any, names: Sequence[str]) -> Array:
-    """Measurements, with NaN for each that is given as None."""
+    """Return `{output name: value}` as an array in the order of `names`, with NaN for a value of None.
+
+    Every name must be given. `what` begins the message of an error, to say which argument or row is wrong.
+    """
     return read_values(what, given, names, optional=True)
 
 
 def read_run_noise(given: Mapping[str, float] | float | None, names: Sequence[str], outputs: Array) -> Array:
-    """One run's standard deviations, with NaN where the campaign's hold."""
+    """Return one run's standard deviations in the outputs' units, with NaN where the campaign's noise holds.
+
+    Args:
+        given: `{output name: standard deviation}` for some outputs, one fraction of the measured values, or None.
+        names: The names of the outputs.
+        outputs: The run's measurements, to which a fraction applies; shape (outputs,).
+    """
     if given is None:
         return np.full(len(names), np.nan)
     if is_finite(given):
         levels = np.array(given, dtype=float) * np.abs(outputs)
     else:
         levels = read_values("noise", given, names, [np.nan] * len(names), optional=True)
+    _refuse_negative(levels, given)
+    return levels
+
+
+def _refuse_negative(levels: Array, given: object) -> None:
     if (levels < 0).any():
         raise ValueError(f"noise: a standard deviation cannot be negative, as in {given!r}.")
-    return levels
 
 
 def read_disturbances(given: Any, names: Sequence[str]) -> dict[str, float]:

@@ -1,4 +1,8 @@
-"""A trial and a result in plain words. It needs no model, so that a store can be read without one."""
+"""Put a trial and a result into plain words.
+
+This needs no model and no numerical library, so that a store can be read without them. It works on a campaign's header
+and events, which storage/ledger.py describes. `units` is always the text of each quantity's units, by its name.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +15,13 @@ from typing import Any
 from pyomo_ma.problem.status import Status
 
 INTERVAL = 1.645  # standard deviations on either side of a 90 % interval
-WITHIN_NOISE = 2.0  # standard deviations
-FINEST = 2000  # parts of its range that a set point is shown to
-MOST_LIMITS = 5  # that are named
+WITHIN_NOISE = 2.0  # standard deviations: noise alone may well explain a smaller excess over a limit
+FINEST = 2000  # a set point is shown to one part in this many of its range, and a shorter move counts as none
+# A move is also shown to one part in this many, or rounding would spoil a short probe's slope.
+PARTS_OF_MOVE = 20
+FINEST_ESTIMATE = 1e-5  # of its value: an estimate is shown no finer, however narrow its interval
+MOST_DIGITS = 12  # significant ones. More would show the rounding of a float
+MOST_LIMITS = 5  # exceeded or binding limits that an explanation names, to keep it short
 
 PURPOSES = {
     "start": "This is the first run. It shows how the plant differs from the model.",
@@ -49,29 +57,42 @@ def status_of(asked: Mapping[str, Any]) -> Status | None:
 
 
 def rounded(value: float, resolution: float) -> str:
-    """With the digits that show a change by `resolution`, and no more."""
+    """Return a number as text, with the digits that show a change by `resolution` and no more.
+
+    Without a positive resolution it gets six significant digits.
+    """
     if not (math.isfinite(value) and value and resolution > 0):
         return f"{value:.6g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(resolution)) + 1
     if digits < 1:
         return "0"
-    return f"{float(f'{value:.{min(digits, 12)}g}'):.12g}"
+    # Formatting a second time turns 1.2e+03 into 1200.
+    shortened = float(f"{value:.{min(digits, MOST_DIGITS)}g}")
+    return f"{shortened:.12g}"
 
 
 def with_units(text: str, units: str | None) -> str:
+    """Return the text of a number followed by its units, if it has any."""
     return f"{text} {units}" if units else text
 
 
 def estimate(mean: float, std: float | None, units: str | None = None) -> str:
-    """With its 90 % interval, to the digits that the interval leaves meaningful."""
+    """Return a mean and its 90 % interval as text, to the digits that the interval leaves meaningful.
+
+    If the standard deviation `std` is None, the mean stands alone, with three significant digits.
+    """
     if std is None:
         return with_units(f"{mean:.3g}", units)
-    resolution = max(INTERVAL * std / 2, 1e-5 * abs(mean))
+    resolution = max(INTERVAL * std / 2, FINEST_ESTIMATE * abs(mean))
     low, high = (rounded(mean + side * INTERVAL * std, resolution) for side in (-1, 1))
     return f"{with_units(rounded(mean, resolution), units)} (90 % interval {low} to {high})"
 
 
 def held_back_by(limit: Mapping[str, Any], units: Mapping[str, str], objective: str) -> str:
+    """Return text that names a limit and says what easing it would gain.
+
+    `limit` is an entry of `Explanation.limits`, and `objective` is the objective's name.
+    """
     worth = with_units(f"{limit['worth']:.3g}", units.get(objective))
     return f"{limit['limit']}: easing it gains {worth} per {units.get(limit['name'], 'unit')}"
 
@@ -82,10 +103,13 @@ class Explanation:
 
     Attributes:
         purpose: "start", "earn", "learn", "recover", "check" or "hold".
-        moves: For each input, "from" (None at the start), "to" and "units".
-        gain: The expected improvement of the objective, positive whatever its sense. None if the scheme gives none.
+        moves: For each input by name, a dict with "from" (None at the start), "to" and "units".
+        gain: The expected improvement of the objective, which is positive for a better one whether it is minimized or
+            maximized. It is None if the scheme gives none.
         gain_std: Its standard deviation, or None.
-        limits: Those that hold the plant back, each with "limit", "name" and "worth": the gain per unit of easing.
+        limits: The limits and bounds that hold the plant back. Each is a dict with its text as "limit", its "name",
+            and its "worth": the gain in the objective per unit by which it is eased.
+        lines: The explanation in sentences.
     """
 
     purpose: str = "start"
@@ -99,7 +123,7 @@ class Explanation:
         return "\n".join(self.lines)
 
     def data(self) -> dict[str, Any]:
-        """For JSON."""
+        """Return the fields as a dict that JSON can hold."""
         return asdict(self)
 
     def _repr_html_(self) -> str:
@@ -109,17 +133,25 @@ class Explanation:
 def explain(
     header: Mapping[str, Any], units: Mapping[str, str], asked: Mapping[str, Any], broken: Sequence[str]
 ) -> Explanation:
-    """`broken` describes the limits that the run before it exceeded."""
+    """Return the explanation of a trial.
+
+    Args:
+        header: The campaign's header.
+        units: The units of the inputs, the objective and the limits, where they have any.
+        asked: The trial's asked event. Its "grounds" are what `diagnostics.explanation_data` gave.
+        broken: A sentence for each limit that the run before it exceeded.
+    """
     notes, grounds = asked["notes"], asked.get("grounds", {})
     starts = grounds.get("from", [None] * len(header["inputs"]))
     moves = {
         name: {"from": start, "to": end, "units": units.get(name)}
         for name, start, end in zip(header["inputs"], starts, asked["inputs"])
     }
-    gain = _number(notes.get("predicted_change"), -header["sense"])
-    gain_std = _number(grounds.get("gain_std", notes.get("predicted_change_std")))
+    gain = _finite_or_none(notes.get("predicted_change"), -header["sense"])
+    gain_std = _finite_or_none(grounds.get("gain_std", notes.get("predicted_change_std")))
     spans = [high - low for low, high in zip(header["low"], header["high"])]
     purpose = _purpose(asked, spans, gain, bool(broken))
+
     lines = _move_lines(moves, spans)
     lines += [f"In trial {grounds['after']}, {text}" for text in broken[:MOST_LIMITS]]
     lines.append(f"{PURPOSES[purpose]} ({notes['status']})." if purpose == "check" else PURPOSES[purpose])
@@ -127,6 +159,7 @@ def explain(
         lines.append("A disturbance has forced it beyond the trust region.")
     objective = header["objective"]
     if gain is not None and purpose != "hold":
+        # The gain is counted from the centre, which is named unless it is the run just before.
         origin = "" if notes.get("center") == grounds.get("after") else f" over trial {notes.get('center')}"
         word = "saving" if header["sense"] > 0 else "gain"
         lines.append(
@@ -137,13 +170,17 @@ def explain(
     return Explanation(purpose, moves, gain, gain_std, limits, lines)
 
 
-def _number(value: Any, factor: float = 1.0) -> float | None:
-    return factor * value + 0.0 if isinstance(value, (int, float)) and math.isfinite(value) else None
+def _finite_or_none(value: Any, factor: float = 1.0) -> float | None:
+    """Return a scheme's note times `factor`, or None unless the note is a finite number."""
+    if isinstance(value, (int, float)) and math.isfinite(value):
+        return factor * value + 0.0  # adding zero turns -0.0 into 0.0
+    return None
 
 
 def _purpose(asked: Mapping[str, Any], spans: Sequence[float], gain: float | None, was_broken: bool) -> str:
     """Return the key in `PURPOSES` for an asked event. `was_broken` says that the run before it exceeded a limit."""
-    status, grounds = status_of(asked), asked.get("grounds", {})
+    status = status_of(asked)
+    grounds = asked.get("grounds", {})
     if status in PURPOSE_OF_STATUS:
         return PURPOSE_OF_STATUS[status]
     if asked["kind"] == "probe":
@@ -153,20 +190,25 @@ def _purpose(asked: Mapping[str, Any], spans: Sequence[float], gain: float | Non
     )
     if (is_still and gain is not None) or grounds.get("is_settled"):
         return "hold"
-    return "recover" if gain is not None and gain < 0 and (was_broken or grounds.get("limits")) else "earn"
+    # A move that is expected to lose can only be for the sake of a limit.
+    is_loss = gain is not None and gain < 0
+    return "recover" if is_loss and (was_broken or grounds.get("limits")) else "earn"
 
 
 def _move_lines(moves: Mapping[str, Mapping[str, Any]], spans: Sequence[float]) -> list[str]:
-    width, lines = max(map(len, moves)), []
+    """Return a line for each input with its new set point and its old one. `spans` are the inputs' ranges."""
+    width = max(map(len, moves))
+    lines = []
     for (name, move), span in zip(moves.items(), spans):
         start, end = move["from"], move["to"]
-        # A short probe needs more digits, or its rounding would spoil the slope.
-        step = abs(end - start) if start is not None and abs(end - start) > span / FINEST else math.inf
-        resolution = min(span / FINEST, step / 20)
-        line = f"  {name:<{width}} = {with_units(rounded(end, resolution), move['units'])}"
+        resolution = span / FINEST
+        if start is not None and abs(end - start) > resolution:
+            resolution = min(resolution, abs(end - start) / PARTS_OF_MOVE)
+        new = rounded(end, resolution)
+        line = f"  {name:<{width}} = {with_units(new, move['units'])}"
         if start is not None:
-            same = rounded(start, resolution) == rounded(end, resolution)
-            line += "  (unchanged)" if same else f"  (from {rounded(start, resolution)})"
+            old = rounded(start, resolution)
+            line += "  (unchanged)" if old == new else f"  (from {old})"
         lines.append(line)
     return lines
 
@@ -174,14 +216,17 @@ def _move_lines(moves: Mapping[str, Mapping[str, Any]], spans: Sequence[float]) 
 def broken_limits(
     header: Mapping[str, Any], units: Mapping[str, str], told: Mapping[str, Any]
 ) -> list[dict[str, Any]]:
-    """Each limit that a run was measured to exceed: "name", "excess", "within_noise" (None if unknown) and "text"."""
+    """Return a dict for each limit that the run of a `told` event was measured to exceed.
+
+    It has the limit's "name", the "excess" in the limit's units, whether that is "within_noise" (None if the noise is
+    unknown), and a sentence as "text". The event of a feasible or failed run gives none.
+    """
     if told.get("feasible", True) or "values" not in told:
         return []
     limits = told.get("limits", header["limits"])
+    noises = told.get("limit_noise", [math.nan] * len(limits))
     found = []
-    for (name, _), excess, noise in zip(
-        limits, told["values"][1:], told.get("limit_noise", [math.nan] * len(limits))
-    ):
+    for (name, _), excess, noise in zip(limits, told["values"][1:], noises):
         if excess > 0:
             within = None if math.isnan(noise) else excess <= WITHIN_NOISE * noise
             text = f"{name} is exceeded by {with_units(f'{excess:.3g}', units.get(name))}"

@@ -1,4 +1,4 @@
-"""Between a scheme and the plant: make each proposal safe."""
+"""Make each proposal of a scheme safe before it goes to the plant."""
 
 from __future__ import annotations
 
@@ -20,23 +20,38 @@ logger = logging.getLogger(__name__)
 
 
 def hold(problem: Problem, center: Run | None, cause: object) -> Proposal:
+    """Log that no step could be computed, and return a proposal to stay at the last good point.
+
+    Args:
+        problem: The model under today's conditions. The point is moved into its admissible inputs if need be.
+        center: The run to stay at. Without one, or if no admissible point is found near it, the start is taken.
+        cause: What went wrong, for the warning.
+
+    Raises:
+        SolveError: If no admissible point is found near the start either.
+    """
     logger.warning("No step could be computed (%s). Holding the last good point.", cause)
     inputs = problem.start if center is None else center.inputs
     for candidate in (inputs, problem.start):
         if (admissible := problem.region.project(candidate)) is not None:
             gridded = on_grid(problem, admissible)
-            return Proposal(
-                admissible if gridded is None else gridded,
-                center=center,
-                notes={"status": Status.SOLVE_FAILED},
-            )
+            held = admissible if gridded is None else gridded
+            return Proposal(held, center=center, notes={"status": Status.SOLVE_FAILED})
     raise SolveError(
         "No set points meet the bounds and the constraints on the inputs. Check them for conflicts."
     )
 
 
 def made_safe(problem: Problem, runs: Sequence[Run], proposal: Any) -> Proposal:
-    """The proposal within the bounds, the constraints on the inputs and the trust region, and on the grid."""
+    """Return the proposal moved within the bounds, the constraints on the inputs and the trust region, and on the grid.
+
+    The result has the centre and the radius that were applied. If no such point is found, it is that of `hold`.
+
+    Args:
+        problem: The model under today's conditions.
+        runs: The runs that the scheme was given.
+        proposal: What the scheme returned. Anything but a well-formed Proposal raises ValueError.
+    """
     if not isinstance(proposal, Proposal) or np.shape(proposal.inputs) != (len(problem.inputs),):
         raise ValueError(
             f"A scheme must return a Proposal with an array of {len(problem.inputs)} inputs, not {proposal!r}."
@@ -46,9 +61,11 @@ def made_safe(problem: Problem, runs: Sequence[Run], proposal: Any) -> Proposal:
     center = proposal.center or operating_run(runs)
     if center is not None and not any(center is run for run in reversed(runs)):
         raise ValueError("The center of a Proposal must be one of the runs so far.")
-    inputs, region = np.array(proposal.inputs, dtype=float), problem.region
+    inputs = np.array(proposal.inputs, dtype=float)
     if not np.isfinite(inputs).all():
         return hold(problem, center, "the scheme proposed values that are not finite")
+
+    region = problem.region
     # Only a disturbance can force a longer move. Rate limits are the plant's own, and hold all the same.
     disturbed = center is not None and not np.array_equal(center.conditions, problem.condition_values)
     radius = proposal.radius if proposal.forced and disturbed else min(region.radius, proposal.radius)
@@ -66,7 +83,12 @@ def made_safe(problem: Problem, runs: Sequence[Run], proposal: Any) -> Proposal:
 def _on_grid(
     problem: Problem, proposal: Proposal, inputs: Array, center: Run | None, around: Array, radius: float
 ) -> Array:
-    """A step keeps the limits as its scheme has corrected them. A probe must move, so it is only rounded."""
+    """Return the admissible `inputs` moved onto the grid, or as they are, with a warning, if no grid point will do.
+
+    The point keeps the limits as the proposal's modifiers correct them. A step without modifiers gets the mismatch at
+    its centre as a constant correction. A probe without them must move whatever the limits are, so it is only rounded.
+    `around` and `radius` give the trust region.
+    """
     modifiers = proposal.modifiers
     if modifiers is None and proposal.kind == "operate":
         modifiers = problem.no_modifiers(inputs)

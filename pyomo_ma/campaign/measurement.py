@@ -1,4 +1,4 @@
-"""What the plant gave in one run, and what the model makes of it."""
+"""Hold what the plant gave in one run, and turn it into the `told` event that records it beside the model's values."""
 
 from __future__ import annotations
 
@@ -18,9 +18,16 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Measurement:
-    """One run as the user told it. `outputs` and `noise` are NaN where there is no value.
+    """One run as the user told it, in the model's units.
 
-    A run from a trend has stood at its set points `since` some time, by which a later import knows it.
+    Attributes:
+        inputs: The set points as they were applied; shape (inputs,).
+        outputs: The measurements, with NaN for each that is missing; shape (outputs,).
+        noise: The run's own standard deviations, with NaN where the campaign's hold; shape (outputs,).
+        disturbances: The values of the disturbances and of the other conditions, by name.
+        time: When the run was made: a number, a date in ISO form, or None.
+        since: For a run that was averaged from a stretch of a trend, when that stretch began. A later import
+            recognizes the run by it.
     """
 
     inputs: Array
@@ -32,7 +39,7 @@ class Measurement:
 
     @classmethod
     def of(cls, event: Event, defaults: dict[str, float]) -> Measurement:
-        """`defaults` are for the conditions that the event does not record."""
+        """Return the measurement in a told or amended event. `defaults` has the conditions that it does not record."""
         outputs = np.array(event["outputs"])
         noise = np.array(event.get("noise", np.full(len(outputs), np.nan)))
         disturbances = defaults | event.get("disturbances", {})
@@ -47,7 +54,12 @@ def circumstances(disturbances: dict[str, float], time: float | str | None) -> E
 
 
 def told(problem: Problem, trial: int, measurement: Measurement) -> Event:
-    """The event for a measurement. It is kept even where the model has no solution."""
+    """Return the `told` event that records a measurement as the result of this trial.
+
+    Beside the measurement, it has the plant's cost and limits as "values", whether the run was "feasible", and the
+    model's outputs, cost, limits and sensitivities at the same inputs. If the model has no solution there, these
+    numbers are NaN and a warning is logged, but the measurement is still recorded.
+    """
     outputs = measurement.outputs
     predicted = np.full(len(outputs), np.nan)
     values = model_values = np.full(len(problem.limits) + 1, np.nan)
@@ -57,7 +69,7 @@ def told(problem: Problem, trial: int, measurement: Measurement) -> Event:
         point = problem.with_conditions(measurement.disturbances).at(measurement.inputs)
         predicted = point.outputs
         model_values = point.values(predicted)
-        values = measured_values(problem, point, outputs)
+        values = _measured_values(problem, point, outputs)
         if (values[1:] > problem.tolerances).any():
             limit_noise = _noise_of_limits(problem, point, measurement)
         if problem.parameters:
@@ -67,13 +79,15 @@ def told(problem: Problem, trial: int, measurement: Measurement) -> Event:
             "Trial %d is recorded but cannot be used: the model has no solution there (%s).", trial, error
         )
     limits_met = np.isfinite(model_values[0]) and (values[1:] <= problem.tolerances).all()
+    # An output that is missing excuses an unknown cost, but not an unknown limit.
+    is_feasible = limits_met and (np.isfinite(values[0]) or np.isnan(outputs).any())
     event = {
         "type": "told",
         "trial": trial,
         "inputs": measurement.inputs,
         "outputs": outputs,
         "values": values,
-        "feasible": bool(limits_met and (np.isfinite(values[0]) or np.isnan(outputs).any())),
+        "feasible": bool(is_feasible),
         "model_outputs": predicted,
         "model_values": model_values,
         "by_parameters": by_parameters,
@@ -89,20 +103,21 @@ def told(problem: Problem, trial: int, measurement: Measurement) -> Event:
 
 
 def _noise_of_limits(problem: Problem, point: Point, measurement: Measurement) -> Array:
-    """NaN where that of an output is unknown."""
-    campaigns = np.nan if problem.noise is None else problem.noise
-    noise = np.where(np.isnan(measurement.noise), campaigns, measurement.noise)
+    """Return the standard deviation of each measured limit. It is NaN if it rests on an output of unknown noise."""
+    campaign_noise = np.nan if problem.noise is None else problem.noise
+    noise = np.where(np.isnan(measurement.noise), campaign_noise, measurement.noise)
     effects = point.functions(point.outputs).by_offsets[1:]
     return np.linalg.norm(np.where(effects != 0, effects * noise, 0.0), axis=1)
 
 
-def measured_values(problem: Problem, point: Point, outputs: Array) -> Array:
-    """The plant's cost and limits. Those that a missing output reaches are NaN."""
+def _measured_values(problem: Problem, point: Point, outputs: Array) -> Array:
+    """Return the plant's cost and limits for these outputs, with NaN for each that depends on a missing output."""
     missing = np.isnan(outputs)
     values = point.values(np.where(missing, point.outputs, outputs))
     if missing.any():
         structure = problem.declaration.structure
         lacking = {name for name, is_missing in zip(problem.outputs, missing) if is_missing}
         names = [structure.objective.name, *(limit.name for limit in problem.limits)]
-        values[[not lacking.isdisjoint(structure.reached_by[name]) for name in names]] = np.nan
+        is_unknown = [not lacking.isdisjoint(structure.reached_by[name]) for name in names]
+        values[is_unknown] = np.nan
     return values

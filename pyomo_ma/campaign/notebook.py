@@ -1,4 +1,4 @@
-"""How a campaign shows in a notebook. Every piece of the user's text is escaped."""
+"""Show a campaign in a notebook. Every piece of the user's text is escaped in the HTML."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from pyomo_ma.campaign.explanation import with_units
 from pyomo_ma.campaign.storage.ledger import Ledger
 from pyomo_ma.campaign.storage.table import column
 
-LAST_RUNS = 5
+LAST_RUNS = 5  # rows of the history that are shown, as many as pandas shows of a table's tail
 
 
 def headline(ledger: Ledger) -> str:
+    """Return one line of plain text with the campaign's objective, scheme, number of runs and pending trial."""
     header = ledger.header
     goal = f"{'minimize' if header['sense'] > 0 else 'maximize'} {header['objective']}"
     pending = "" if ledger.pending_id is None else f", trial {ledger.pending_id} pending"
@@ -22,6 +23,10 @@ def headline(ledger: Ledger) -> str:
 
 
 def html(ledger: Ledger, history: pd.DataFrame, best: Mapping[str, float] | None) -> str:
+    """Return the HTML for a campaign: its headline, its best run, its last runs and its pending trial.
+
+    `history` and `best` are the campaign's properties of those names.
+    """
     parts = [f"<p><b>Campaign</b>: {escape(headline(ledger))}</p>"]
     if best is not None:
         values = (
@@ -29,9 +34,11 @@ def html(ledger: Ledger, history: pd.DataFrame, best: Mapping[str, float] | None
         )
         parts.append(f"<p>Best run: {escape(', '.join(values))}</p>")
     if len(history):
-        about = history.attrs
-        ours = [column(history, name).name for name in ("trial", "objective", "feasible", "status")]
-        shown = history[[ours[0], *about["inputs"], *about["disturbances"], *about["outputs"], *ours[1:]]]
+        names = history.attrs
+        trial, *verdicts = [
+            column(history, name).name for name in ("trial", "objective", "feasible", "status")
+        ]
+        shown = history[[trial, *names["inputs"], *names["disturbances"], *names["outputs"], *verdicts]]
         parts.append(shown.tail(LAST_RUNS).to_html(index=False, float_format="{:.5g}".format, na_rep=""))
     if ledger.pending:
         parts.append(f"<pre>{escape(str(ledger.pending))}</pre>")

@@ -26,7 +26,12 @@ from pyomo_ma.validation import require_count
 
 @dataclass(frozen=True)
 class Arguments:
-    """Those of `Campaign`, with None for each that is left out. `header` is more to store with a new campaign."""
+    """The arguments of `Campaign`, which explains them. Each that the user has left out is None.
+
+    Attributes:
+        header: Further entries for the header of a new campaign. It is not an argument of `Campaign`: only the
+            library's other layers give it.
+    """
 
     model: Any
     scheme: Scheme | None = None
@@ -39,6 +44,15 @@ class Arguments:
 
 @dataclass(frozen=True)
 class Opened:
+    """The parts of a campaign that has just been opened.
+
+    Attributes:
+        problem: The model, prepared for the scheme.
+        scheme: The scheme that was given, or else the stored one or the default.
+        ledger: The header, and the events so far.
+        store: The open store, which the receiver must close, or None if the campaign has none.
+    """
+
     problem: Problem
     scheme: Scheme
     ledger: Ledger
@@ -46,7 +60,10 @@ class Opened:
 
 
 def open_campaign(given: Arguments) -> Opened:
-    """No file is made or changed unless all is in order."""
+    """Resume the campaign in the given store, or begin a new one if there is none.
+
+    No file is made or changed unless the arguments and the model are in order. On an error the store is closed again.
+    """
     if given.scheme is not None and (isinstance(given.scheme, type) or not hasattr(given.scheme, "propose")):
         raise ValueError(f"scheme must be an object such as ModifierAdaptation(), not {given.scheme!r}.")
     require_count("seed", given.seed, 0, optional=True)
@@ -56,6 +73,7 @@ def open_campaign(given: Arguments) -> Opened:
         "seed": None if given.seed is None else int(given.seed),
     }
     with ExitStack() as undo:
+        # A file that exists is opened now. A new one is only made once the model has proved usable.
         store = None
         if given.store is not None and Path(given.store).expanduser().exists():
             store = Store(given.store)
@@ -91,6 +109,7 @@ def _prepared_for(scheme: Scheme, problem: Problem) -> Problem:
 
 
 def _header(problem: Problem, scheme: Scheme, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the header of a new campaign: the problem's identity, the arguments, and the model as it is now."""
     return identity.declaration_of(problem.block) | {
         "scheme": describe(scheme),
         "noise": settings["noise"],
@@ -108,6 +127,10 @@ def _header(problem: Problem, scheme: Scheme, settings: Mapping[str, Any]) -> di
 def _resume(
     given: Arguments, settings: Mapping[str, Any], store: Store, ledger: Ledger, checkpoint: Checkpoint
 ) -> Opened:
+    """Return the stored campaign. Raises StoreError if the given model or arguments are not those of that campaign.
+
+    `settings` has the given scheme, noise and seed in the form in which a header stores them.
+    """
     header = ledger.header
     identity.require_same_problem(store.path, header, block_of(given.model))
     problem = resumed_problem(given.model, header, checkpoint.data, checkpoint.conditions)

@@ -23,15 +23,19 @@ COLUMNS = ["step", "noise", "curvature", "noise_error", "truncation_error"]
 def step_sizes(
     model: Any, noise: Mapping[str, float] | float, *, start: Mapping[str, float] | None = None
 ) -> pd.DataFrame:
-    """For each direction of `model.ma.basis`, the forward difference that measures the Lagrangian's slope best.
+    """Return, for each direction of `model.ma.basis`, the forward difference that measures the Lagrangian's slope best.
+
+    The error from noise falls with the step, and the error from truncation rises with it.
 
     Args:
-        model: A transformed model.
-        noise, start: As for a `Campaign`.
+        model: A model that `ma.directional` has been applied to.
+        noise: `{output name: standard deviation}`, or one fraction of every measured value.
+        start: `{input name: value}` at which the analysis is made. By default the model's optimum.
 
     Returns:
-        The `step`, the Lagrangian's `noise` and `curvature` that it follows from, and the `noise_error` and
-        `truncation_error` of the slope at that step. Lengths are fractions of the inputs' ranges.
+        A table with a row for each direction. It has the `step`, the Lagrangian's `noise` and `curvature` that the
+        step follows from, and the `noise_error` and `truncation_error` of the slope at that step. Lengths are
+        fractions of the inputs' ranges.
     """
     levels = read_noise(list(block_of(model).corrected), noise)
     if not np.any(levels or 0.0):
@@ -40,11 +44,12 @@ def step_sizes(
     point, region = problem.anchor, problem.region
     problem = replace(problem, noise=noise_after(problem, [], levels))
     errors = lagrangian_errors(problem, point, problem.no_modifiers(point.inputs), LARGEST_STEP)
+    basis = probing_basis(problem, free_moves(problem, point.inputs))
     rows = []
-    for direction in probing_basis(problem, free_moves(problem, point.inputs)).T * region.unit / region.span:
-        way = direction / np.linalg.norm(direction)
-        step, curvature = errors.step(way), errors.curvature(way)
-        rows.append(
-            [step, errors.noise, curvature, *difference_errors(np.array(step), errors.noise, curvature)]
-        )
+    for in_ranges in basis.T * region.unit / region.span:
+        direction = in_ranges / np.linalg.norm(in_ranges)
+        step = errors.step(direction)
+        curvature = errors.curvature(direction)
+        slope_errors = difference_errors(np.array(step), errors.noise, curvature)
+        rows.append([step, errors.noise, curvature, *slope_errors])
     return pd.DataFrame(rows, columns=COLUMNS, dtype=float).rename_axis("direction")

@@ -13,22 +13,26 @@ from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import Run, Scheme, optional_method
 from pyomo_ma.validation import listing
 
-TOUCHING = 0.02  # in ranges: any mismatch worth correcting is larger than this
-OFFSET_RUNS = 4  # in a row, so that chance is ruled out
-OFFSET = 0.005  # in ranges: more than rounding explains
+TOUCHING = 0.02  # of a limit's function scale: any mismatch worth correcting would use up a smaller margin
+OFFSET = 0.005  # in ranges: a gap between the applied and the asked set point that rounding does not explain
+OFFSET_RUNS = 4  # runs in a row that must show it on the same side, so that chance is ruled out
 
 
 def findings(
     scheme: Scheme, problem: Problem, runs: Sequence[Run], ledger: Ledger
 ) -> Iterator[tuple[str, str]]:
-    """(topic, message), looked for after each "operate" trial is asked. A campaign logs each topic once."""
+    """Yield (topic, message) for each warning that the latest trial calls for. A campaign logs each topic once.
+
+    Args:
+        scheme: The scheme, whose optional method `review` may add warnings of its own.
+        problem: The model under the trial's conditions.
+        runs: The runs that the scheme was given.
+        ledger: The campaign's events. The last must be the asked event of an "operate" trial.
+    """
     asked = ledger.events[-1]
     notes = asked["notes"]
-    if (
-        status_of(asked) == Status.START
-        and not problem.start_given
-        and (touched := _limits_at_start(problem))
-    ):
+    starts_at_optimum = status_of(asked) == Status.START and not problem.start_given
+    if starts_at_optimum and (touched := _limits_at_start(problem)):
         yield (
             "start",
             f"The first trial is the model's optimum, which lies on {listing(touched)}. The model is not corrected "
@@ -51,6 +55,7 @@ def findings(
 
 
 def _limits_at_start(problem: Problem) -> list[str]:
+    """Return the text of each limit that the uncorrected model touches or exceeds at the start."""
     point = problem.at(problem.start)
     values = point.values(point.outputs)[1:]
     return [
@@ -61,6 +66,7 @@ def _limits_at_start(problem: Problem) -> list[str]:
 
 
 def _offset_inputs(problem: Problem, runs: Sequence[Run], ledger: Ledger) -> list[str]:
+    """Return the names of the inputs that were applied above what was asked in all the last runs, or below in all."""
     last = [run for run in runs[-OFFSET_RUNS:] if run.trial in ledger.asked]
     if len(last) < OFFSET_RUNS:
         return []

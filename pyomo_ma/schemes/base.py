@@ -1,4 +1,4 @@
-"""What every scheme is given and what it returns."""
+"""The interface between a campaign and a scheme, and the steps that several schemes share."""
 
 from __future__ import annotations
 
@@ -19,8 +19,11 @@ from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.status import Status
 
-State = dict[str, Any]
+State = dict[str, Any]  # what a scheme remembers from one trial to the next
 RETREAT = 0.25  # in ranges: a step from a failed start, as long as the default trust region allows
+LEAST_CHANCE = 1e-3  # the random part of the first retreat, which decides where the model points nowhere
+MOST_FAILED_STEPS = 3  # after so many failures in a row, halving the step ends and the centre is run again
+# The history's own columns, which a scheme's notes must not overwrite.
 _NO_NOTES = ("trial", "kind", "center", "objective", "feasible", "failed", "measured_change")
 
 
@@ -29,18 +32,20 @@ class Proposal:
     """The next trial. The campaign moves `inputs` into the bounds and the trust region if need be.
 
     Attributes:
-        inputs: In the order of `problem.inputs`.
+        inputs: The set points, in the model's units and in the order of `problem.inputs`.
         kind: "operate", or "probe" for a run that only serves to measure a gradient.
         center: The run around which the trust region lies. By default the last usable "operate" run.
-        radius: A trust region smaller than the declared one.
+        radius: The radius of a trust region that is smaller than the declared one, in scaled inputs.
         modifiers: The correction behind this step, for the block and the history's diagnostics.
         notes: Numbers or text for the history, by column name. They replace diagnostics of the same name.
             Names that the history records itself, such as "kind" or "objective", are refused.
         set_aside: The trials that the scheme takes for wrong readings. None keeps those of the last proposal.
-        valid_from: The first trial since the plant last changed. None keeps the last.
-        basis: Columns in scaled inputs, for the block's Param of that name.
-        null_space: Likewise.
-        forced: A new value of a disturbance makes this move necessary, so it may exceed the trust region.
+        valid_from: The first trial since the plant last changed. None keeps that of the last proposal.
+        basis: The directions in which the scheme measures the plant's gradient, as columns in scaled inputs. They are
+            written to the block's Param of that name. None leaves it as it is.
+        null_space: The moves that keep the active set, in the same form and for the Param of that name.
+        forced: Whether a new value of a disturbance makes this move necessary, so that it may exceed the declared
+            trust region.
     """
 
     inputs: Array
@@ -66,7 +71,7 @@ class Proposal:
 
 
 class Scheme(Protocol):
-    """From the runs so far to the next trial. A scheme is a frozen dataclass that holds only its settings.
+    """A rule that chooses the next trial from the runs so far. It is a frozen dataclass that holds only its settings.
 
     It may also have:
 
@@ -74,16 +79,21 @@ class Scheme(Protocol):
     - `review(problem, runs, notes)`, which yields (topic, warning) after each "operate" trial, given its notes.
     - `accepts_missing = True`, if it can learn from runs that lack some outputs.
 
-    A setting with one of the first two names, or a method with other arguments, is the scheme's own affair.
+    The campaign does not call a setting that is named `check` or `review`, or such a method with other arguments.
     """
 
     def propose(
         self, problem: Problem, runs: Sequence[Run], state: State, rng: np.random.Generator
     ) -> Proposal:
-        """`state` starts empty and is stored as JSON with each trial; arrays in it come back as lists.
+        """Return the next trial.
 
-        Any run may be unusable, also one that was usable at the last call, and its inputs may differ from
-        those proposed. All randomness must come from `rng`.
+        Args:
+            problem: The model, under the conditions of the trial that is asked for.
+            runs: The finished runs, in the order of their trials. Any run may be unusable, also one that was usable
+                at the last call, and its inputs may differ from those proposed.
+            state: The scheme's memory, to be changed in place. It starts empty and is stored as JSON with each trial,
+                so arrays in it come back as lists.
+            rng: The source from which all randomness must come.
         """
 
 
@@ -109,9 +119,13 @@ def mismatch_noise(problem: Problem, point: Point) -> Array | None:
 
 @dataclass(frozen=True)
 class Preset:
-    """What a `--scheme` name stands for.
+    """What a `--scheme` name stands for: a scheme, and the options of the transformation that go with it.
 
-    `options` overrule the case's transformation options, and `defaults` fill in where the case has none.
+    Attributes:
+        scheme: The scheme with its settings.
+        options: Options of the transformation that overrule those of the case.
+        defaults: Options that only apply where the case has none.
+        known_active_set: Whether the scheme needs the case's `active_set` to be declared in the transformation.
     """
 
     scheme: Any
@@ -121,12 +135,12 @@ class Preset:
 
 
 def operating_run(runs: Sequence[Run]) -> Run | None:
-    """The last usable run that was not a probe or past data."""
+    """Return the last usable run that was neither a probe nor imported, or None if there is none."""
     return next((run for run in reversed(runs) if run.usable and run.kind == "operate"), None)
 
 
 def runs_since(runs: Sequence[Run], center: Run, kind: str) -> list[Run]:
-    """The runs of one kind after `center`."""
+    """Return the runs of one kind, usable or not, that came after `center`. `runs` must be in the order of trials."""
     first = len(runs)
     while first and runs[first - 1].trial > center.trial:
         first -= 1
@@ -134,33 +148,39 @@ def runs_since(runs: Sequence[Run], center: Run, kind: str) -> list[Run]:
 
 
 def first_trial(problem: Problem, runs: Sequence[Run], rng: np.random.Generator) -> Proposal:
-    """The start. After it has failed, steps of one trust region each toward calmer set points.
+    """Return the trial to make while no run is usable as an operating point.
 
-    A start that the user gave is tried twice, since the plant has presumably run there.
+    That is the start. One that the user gave is tried twice, since the plant has presumably run there. After that,
+    each trial retreats by `RETREAT` from the last: toward the middle of the bounds, and away from the nearby limits.
     """
     failed = [run for run in runs if run.kind != "past"]
-    if len(failed) <= problem.start_given:
+    tries_of_start = 2 if problem.start_given else 1
+    if len(failed) < tries_of_start:
         return Proposal(problem.start, notes={"status": Status.START})
-    region, last = problem.region, failed[-1]
-    way = ((region.low + region.high) / 2 - last.inputs) / region.span
+
+    region = problem.region
+    last = failed[-1]
+    direction = ((region.low + region.high) / 2 - last.inputs) / region.span
     with suppress(SolveError):
-        raw = problem.corrected(problem.at(last.inputs), np.zeros(len(problem.modified)))
-        normals = raw.by_inputs[1:] * region.span
-        is_near = raw.values[1:] > -RETREAT * np.linalg.norm(normals, axis=1)
-        way = way - unit_rows(normals[is_near]).sum(axis=0)
-    # Where the model points nowhere, or has misled before, chance takes a growing part.
-    chance = unit_rows(rng.standard_normal((1, len(way))))[0]
-    way = way + RETREAT * (len(failed) - problem.start_given - 1 + 1e-3) * chance
-    step = RETREAT * region.span * way / np.linalg.norm(way)
+        uncorrected = problem.corrected(problem.at(last.inputs), np.zeros(len(problem.modified)))
+        normals = uncorrected.by_inputs[1:] * region.span
+        is_near = uncorrected.values[1:] > -RETREAT * np.linalg.norm(normals, axis=1)
+        direction = direction - unit_rows(normals[is_near]).sum(axis=0)
+    # Each retreat that has failed shows that the model misleads, so chance takes a growing part.
+    failed_retreats = len(failed) - tries_of_start
+    chance = unit_rows(rng.standard_normal((1, len(direction))))[0]
+    direction = direction + RETREAT * (failed_retreats + LEAST_CHANCE) * chance
+    step = RETREAT * region.span * direction / np.linalg.norm(direction)
     return Proposal(last.inputs + step, center=last, notes={"status": Status.START_FAILED})
 
 
 def center_or_trial(
     problem: Problem, runs: Sequence[Run], rng: np.random.Generator, radius: float = math.inf
 ) -> Run | Proposal:
-    """The operating point to step from, or the trial that has to come first.
+    """Return the operating run from which to step, or else the proposal that has to come first.
 
-    That is the start, or after a failed step half of it, then a quarter, then the centre again, within `radius`.
+    While there is no operating run, that is the `first_trial`. After a failed step it is half of that step, then a
+    quarter, and then the centre again. `radius` is the trust region for those three, in scaled inputs.
     """
     center = operating_run(runs)
     if center is None:
@@ -168,6 +188,6 @@ def center_or_trial(
     failed = runs_since(runs, center, "operate")
     if not failed:
         return center
-    share = 0.5 if len(failed) < 3 else 0.0
+    share = 0.5 if len(failed) < MOST_FAILED_STEPS else 0.0
     inputs = center.inputs + share * (failed[-1].inputs - center.inputs)
     return Proposal(inputs, center=center, radius=radius, notes={"status": Status.STEP_FAILED})

@@ -1,4 +1,4 @@
-"""A ledger as tables: the history of the runs, and the record of the events."""
+"""Turn a ledger into tables: the history of the runs, and the record of the events. Neither needs the model."""
 
 from __future__ import annotations
 
@@ -11,51 +11,69 @@ from pyomo_ma.campaign.storage.ledger import Event, Ledger
 from pyomo_ma.campaign.storage.table import Table, own_name
 from pyomo_ma.problem import ROUNDED
 
+# The columns on each step that every history has, even if no trial fills them.
 DIAGNOSTICS = (
-    *("status", "center", "radius", "predicted_change", "measured_change"),
-    *("active", "reduced_gradient", "min_eigenvalue", "max_eigenvalue"),
+    "status",
+    "center",
+    "radius",
+    "predicted_change",
+    "measured_change",
+    "active",
+    "reduced_gradient",
+    "min_eigenvalue",
+    "max_eigenvalue",
 )
 
 
 def disturbance_names(ledger: Ledger) -> list[str]:
-    """Those that were declared at the start, and any that a run has recorded since."""
+    """Return the names of the disturbances at the start, and of any condition that a run has recorded since."""
     recorded = (name for event in ledger.results.values() for name in event.get("disturbances", ()))
     return list(dict.fromkeys([*ledger.header.get("disturbances", ()), *recorded]))
 
 
 def history_table(ledger: Ledger) -> Table:
-    """One row per finished run.
+    """Return a table with one row for each finished run. `Campaign.history` explains the columns.
 
-    `attrs` holds the names of the inputs, outputs, disturbances and limits, the sense, and the `best` trial.
+    Its `attrs` have the names of the "inputs", "outputs", "disturbances", "limits" and "objective", the "sense", the
+    inputs' first bounds as "low" and "high", the "units" by name, and the number of the "best" trial or None.
     """
     header = ledger.header
     disturbances = disturbance_names(ledger)
-    theirs = [*header["inputs"], *disturbances, *header["outputs"]]
+    model_names = [*header["inputs"], *disturbances, *header["outputs"]]
     sides = [side for event in [header, *ledger.results.values()] for side in event.get("limits", ())]
     limits = list(dict.fromkeys(name for name, _ in sides))
-    excess = [f"excess[{name}]" for name in limits]
-    earlier = ledger.constants["values"] if ledger.constants else {}
-    trusted, times = ledger.trusted, _times(ledger)
+
+    # A run that does not record a condition had the value that the ledger keeps among its constants.
+    constants = ledger.constants["values"] if ledger.constants else {}
+    defaults = {name: constants[name] for name in disturbances if name in constants}
+    trusted = ledger.trusted
+    times = _times(ledger)
     rows = []
     for trial, event in sorted(ledger.results.items()):
-        ours = {"time": times[trial], "set_aside": trial not in trusted} | _row(ledger, trial)
-        row = {own_name(name, theirs): value for name, value in ours.items()}
-        row |= {name: earlier[name] for name in disturbances if name in earlier}
-        rows.append(row | _values(ledger, event))
-    first = [own_name(name, theirs) for name in ("trial", "kind")]
+        own = {"time": times[trial], "set_aside": trial not in trusted} | _own_cells(ledger, trial)
+        row = {own_name(name, model_names): value for name, value in own.items()}
+        rows.append(row | defaults | _model_cells(ledger, event))
+
+    excess = [f"excess[{name}]" for name in limits]
+    first = [own_name(name, model_names) for name in ("trial", "kind")]
     later = ["objective", "feasible", "failed", *excess, *DIAGNOSTICS, "time", "set_aside"]
-    columns = [*first, *theirs, *(own_name(name, theirs) for name in later)]
+    columns = [*first, *model_names, *(own_name(name, model_names) for name in later)]
+    columns += [name for row in rows for name in row]
+
     attrs = {key: header[key] for key in ("inputs", "outputs", "low", "high", "objective", "sense")}
     attrs["disturbances"] = disturbances
     attrs["units"] = dict(ledger.units)
     attrs["limits"] = limits
-    table = Table(list(dict.fromkeys([*columns, *(name for row in rows for name in row)])), rows, attrs)
+    table = Table(list(dict.fromkeys(columns)), rows, attrs)
     attrs["best"] = _best(ledger, table)
     return table
 
 
 def _times(ledger: Ledger) -> dict[int, Any]:
-    """As the user gave them. If none was ever given, runs are one step apart, and the time is the trial's number."""
+    """Return the time of each finished trial, as a number or a datetime, and NaN or None where the user gave none.
+
+    If no time was ever given, runs are one step apart, and the time is the trial's number.
+    """
     if ledger.time_kind is None:
         return {trial: trial for trial in ledger.results}
     given = {trial: event["at"] for trial, event in ledger.results.items() if "at" in event}
@@ -67,14 +85,17 @@ def _times(ledger: Ledger) -> dict[int, Any]:
     return dict.fromkeys(ledger.results) | dates
 
 
-def _values(ledger: Ledger, event: Event) -> dict[str, float]:
+def _model_cells(ledger: Ledger, event: Event) -> dict[str, float]:
+    """Return the inputs, disturbances and outputs that an event records, by their names in the model."""
     values = dict(zip(ledger.header["inputs"], event.get("inputs", ())))
     values |= event.get("disturbances", {})
     return values | dict(zip(ledger.header["outputs"], event.get("outputs", ())))
 
 
-def _row(ledger: Ledger, trial: int) -> dict[str, Any]:
-    event, sense = ledger.results[trial], ledger.header["sense"]
+def _own_cells(ledger: Ledger, trial: int) -> dict[str, Any]:
+    """Return a finished trial's cells in the library's own columns, including the scheme's notes, without prefixes."""
+    event = ledger.results[trial]
+    sense = ledger.header["sense"]
     row: dict[str, Any] = {"trial": trial, "kind": ledger.kind(trial), "status": "", "active": ""}
     row |= ledger.asked[trial]["notes"] if trial in ledger.asked else {}
     row |= {"feasible": event.get("feasible", False), "failed": event["type"] == "failed"}
@@ -83,7 +104,7 @@ def _row(ledger: Ledger, trial: int) -> dict[str, Any]:
     row["objective"] = sense * event["values"][0]
     excess = [f"excess[{name}]" for name, _ in event.get("limits", ledger.header["limits"])]
     for name, value in zip(excess, event["values"][1:]):
-        row[name] = max(value, row.get(name, value))
+        row[name] = max(value, row.get(name, value))  # the two sides of a limit share a column
     center = ledger.results.get(row.get("center", 0), {})
     if "values" in center:
         row["measured_change"] = sense * (event["values"][0] - center["values"][0])
@@ -96,40 +117,57 @@ def _row(ledger: Ledger, trial: int) -> dict[str, Any]:
 
 
 def _best(ledger: Ledger, table: Table) -> int | None:
-    """The campaign's own verdict, which knows today's prices and disturbances. Format 1 did not keep it."""
+    """Return the number of the best trial, or None if no run qualifies.
+
+    The campaign's own verdict is preferred, since it knows today's prices and disturbances. Where that is missing, as
+    in format 1, or names a run that is no longer trusted, the recorded values decide.
+    """
     if "best" in ledger.cached_summary and ledger.cached_summary["best"] in (None, *ledger.trusted):
         return ledger.cached_summary["best"]
     # The header has the first bounds, and the trials asked show how far they were widened since.
-    seen = list(zip(table.attrs["low"], table.attrs["high"], *(e["inputs"] for e in ledger.asked.values())))
+    asked = (event["inputs"] for event in ledger.asked.values())
+    seen = list(zip(table.attrs["low"], table.attrs["high"], *asked))
     return best_recorded(table, list(map(min, seen)), list(map(max, seen)))
 
 
 def best_recorded(table: Table, low: Sequence[float], high: Sequence[float]) -> int | None:
-    """The best trial within these bounds, by the prices and limits that held when each run was told."""
+    """Return the number of the best feasible trial that is not set aside, or None if there is none.
+
+    Each run is judged by the prices and limits that held when it was told.
+
+    Args:
+        table: A history, with its `attrs`.
+        low: The inputs' lower bounds. A run that is outside the bounds by more than rounding does not count.
+        high: Their upper bounds.
+    """
 
     def counts(row: dict[str, Any]) -> bool:
-        bounds = zip(table.attrs["inputs"], low, high)
-        inside = all(a - ROUNDED * (b - a) <= row[name] <= b + ROUNDED * (b - a) for name, a, b in bounds)
-        return inside and row[table.heading("feasible")] and not row.get(table.heading("set_aside"))
+        for name, lower, upper in zip(table.attrs["inputs"], low, high):
+            slack = ROUNDED * (upper - lower)
+            if not lower - slack <= row[name] <= upper + slack:
+                return False
+        return row[table.heading("feasible")] and not row.get(table.heading("set_aside"))
 
     def cost(row: dict[str, Any]) -> float:
         return table.attrs["sense"] * row[table.heading("objective")]
 
-    best = min(
-        (row for row in table.rows if counts(row) and not math.isnan(cost(row))), key=cost, default=None
-    )
+    candidates = (row for row in table.rows if counts(row) and not math.isnan(cost(row)))
+    best = min(candidates, key=cost, default=None)
     return None if best is None else best[table.heading("trial")]
 
 
 def record_table(ledger: Ledger) -> Table:
-    """Every event on a trial, in order and with the time of its recording. Withdrawn measurements are included."""
-    theirs = {*ledger.header["inputs"], *ledger.header["outputs"], *disturbance_names(ledger)}
+    """Return a row for every event on a trial, in order, with the time of its recording. Withdrawn results stay in."""
+    model_names = {*ledger.header["inputs"], *ledger.header["outputs"], *disturbance_names(ledger)}
     rows = []
     for event in ledger.events:
         if "trial" in event:
-            ours = {"time": event["time"], "event": event["type"], "trial": event["trial"]}
-            ours["reason"] = event.get("reason", "")
-            rows.append(
-                {own_name(name, theirs): value for name, value in ours.items()} | _values(ledger, event)
-            )
+            own = {
+                "time": event["time"],
+                "event": event["type"],
+                "trial": event["trial"],
+                "reason": event.get("reason", ""),
+            }
+            row = {own_name(name, model_names): value for name, value in own.items()}
+            rows.append(row | _model_cells(ledger, event))
     return Table(list(dict.fromkeys(name for row in rows for name in row)), rows)

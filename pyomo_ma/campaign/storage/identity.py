@@ -1,4 +1,7 @@
-"""Tell whether a stored campaign is the one that is being opened."""
+"""Tell whether a stored campaign is the one that is being opened.
+
+Each `require_` function takes the store's `path`, for its message, and the stored `header`.
+"""
 
 from __future__ import annotations
 
@@ -12,13 +15,22 @@ from pyomo_ma.problem.layout import limits_of
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.schemes.registry import describe, matches, spelled
 
+BESIDE = 0.01  # in ranges: the second point of a response is near enough to the start for the model to solve
+# Two responses agree within this, since another machine or anchor changes the last digits.
+RESPONSE_RTOL = 1e-5
+RESPONSE_ATOL = 1e-8  # of the largest entry, for the entries that are zero but for rounding
+START_RTOL = 1e-9  # a start is projected onto the constraints, which may change its last digits
+
 _REMEDY = (
     "It has not been changed. Choose another file; add_runs() or `pyomo-ma import` can carry the runs over."
 )
 
 
 def declaration_of(block: Any) -> dict[str, Any]:
-    """What must not change. Prices, bounds, the disturbances, the trust region and the solver may."""
+    """Return the header's entries that identify the problem of an `ma` block, and so must never change.
+
+    Prices, bounds, the disturbances, the trust region and the solver are left out, since they may.
+    """
     declaration = block.declaration
     options, structure = declaration.options, declaration.structure
     directions = options["directions"]
@@ -28,7 +40,7 @@ def declaration_of(block: Any) -> dict[str, Any]:
             "outputs": list(block.corrected),
             "objective": structure.objective.name,
             "sense": 1 if structure.objective.is_minimizing() else -1,
-            "limits": [(limit.name, limit.sign) for limit in limits_of(block)],
+            "limits": [limit.key for limit in limits_of(block)],
             "uncertain": [item.component.name for item in structure.uncertain],
             "formulation": options["formulation"],
             "directions": directions.round(9) if isinstance(directions, np.ndarray) else directions,
@@ -39,10 +51,15 @@ def declaration_of(block: Any) -> dict[str, Any]:
 
 
 def response_of(problem: Problem, disturbances: Mapping[str, float]) -> list[float]:
-    """The model's outputs, cost and limits at the start and at a point beside it."""
+    """Return a fingerprint of the model's equations, or an empty list if they cannot be solved.
+
+    It is the outputs, cost and limits at the start, followed by those at a point beside it. `disturbances` gives the
+    conditions by name, and those that it leaves out keep the problem's values.
+    """
     region = problem.region
     inward = np.where(problem.start - region.low < region.high - problem.start, 1.0, -1.0)
-    beside = problem.start + 0.01 * inward * region.span * np.linspace(0.5, 1.0, len(inward))
+    # Each input moves by another amount, so that two that have changed places give another response.
+    beside = problem.start + BESIDE * inward * region.span * np.linspace(0.5, 1.0, len(inward))
     try:
         then = problem.with_conditions(disturbances)
         points = [then.at(problem.start), then.at(beside)]
@@ -52,25 +69,30 @@ def response_of(problem: Problem, disturbances: Mapping[str, float]) -> list[flo
 
 
 def other_limits(header: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
-    """For an event: the problem's limits, unless they are the header's in the header's order."""
+    """Return the field "limits" for an event if the problem's limits, or their order, differ from the header's.
+
+    Otherwise the result is empty.
+    """
     limits = [[limit.name, limit.sign] for limit in problem.limits]
     return {} if limits == header["limits"] else {"limits": limits}
 
 
 def _has_same_limits(header: Mapping[str, Any], limits: list[Any], block: Any) -> bool:
-    """Their order is that of the model's sets, and means nothing.
+    """Return whether these (name, sign) pairs are the header's limits, in any order.
 
     The release that wrote format 1 knew fewer Vars to be measured, so it took other bounds for the plant's limits.
+    In such a store, the bounds of states may differ.
     """
     differing = set(map(tuple, header["limits"])) ^ set(map(tuple, limits))
     is_format_1 = "disturbances" not in header
-    variables = (
-        {var.name for var in block.declaration.structure.states} if differing and is_format_1 else set()
-    )
-    return all(name in variables for name, _ in differing)
+    if not (differing and is_format_1):
+        return not differing
+    states = {var.name for var in block.declaration.structure.states}
+    return all(name in states for name, _ in differing)
 
 
 def require_same_problem(path: Any, header: Mapping[str, Any], block: Any) -> None:
+    """Raise StoreError unless the header agrees with the `declaration_of` this `ma` block."""
     for key, value in declaration_of(block).items():
         is_same = _has_same_limits(header, value, block) if key == "limits" else header[key] == value
         if not is_same:
@@ -80,38 +102,44 @@ def require_same_problem(path: Any, header: Mapping[str, Any], block: Any) -> No
 
 
 def require_same_equations(path: Any, header: Mapping[str, Any], problem: Problem) -> None:
-    """With the same Params, the same equations give the same response."""
-    if (
-        header["revision"].partition("-")[0] != problem.revision.partition("-")[0]
-        or not header["response"]
-        or not (response := response_of(problem, header.get("disturbances", {})))
-    ):
+    """Raise StoreError if the model gives another response than the stored one, although its Params are the same.
+
+    If a Param or a bound of an input has changed, or either response is empty, nothing can be told, and it passes.
+    """
+    # The first part of a revision is the digest of the Params and bounds.
+    has_same_params = header["revision"].partition("-")[0] == problem.revision.partition("-")[0]
+    if not has_same_params or not header["response"]:
         return
+    response = response_of(problem, header.get("disturbances", {}))
+    if not response:
+        return
+    # The outputs and the cost are matched by their place, and the limits by their name and sign.
     first = [*enumerate([*problem.outputs, "cost"])]
     stored = _by_name([*first, *map(tuple, header["limits"])], header["response"])
-    now = _by_name([*first, *((limit.name, limit.sign) for limit in problem.limits)], response)
+    now = _by_name([*first, *(limit.key for limit in problem.limits)], response)
     pairs = np.array([(now[name], stored[name]) for name in now if name in stored])
-    if not np.allclose(
-        pairs[:, 0], pairs[:, 1], rtol=1e-5, atol=1e-8 * np.abs(response).max(), equal_nan=True
-    ):
+    atol = RESPONSE_ATOL * np.abs(response).max()
+    if not np.allclose(pairs[:, 0], pairs[:, 1], RESPONSE_RTOL, atol, equal_nan=True):
         raise StoreError(
             f"{path} belongs to another problem: the model's equations or limits differ. {_REMEDY}"
         )
 
 
 def _by_name(names: list[Any], response: list[float]) -> dict[Any, Any]:
-    """Each entry of a response, at both its points."""
+    """Return each quantity's values at the two points of a response, by its entry in `names`."""
     return dict(zip(names, np.reshape(response, (2, -1)).T))
 
 
 def require_same_arguments(path: Any, header: Mapping[str, Any], given: Mapping[str, Any]) -> None:
-    """An argument that is None takes its stored value."""
+    """Raise StoreError unless the `given` arguments, by name and in their stored form, agree with the header.
+
+    One that is None was left out, and agrees with anything.
+    """
     for name, value in given.items():
-        same = (
-            np.allclose(header[name], value, 1e-9, 0)
-            if name == "start" and value
-            else matches(header[name], value)
-        )
+        if name == "start" and value:
+            same = np.allclose(header[name], value, START_RTOL, 0)
+        else:
+            same = matches(header[name], value)
         if value is not None and not same:
             raise StoreError(
                 f"{path} was started with {name}={spelled(header[name])}, not {spelled(value)}. Open it with the "

@@ -1,4 +1,8 @@
-"""A ledger in one SQLite file. docs/architecture.md gives the format."""
+"""Keep a ledger in one SQLite file. docs/architecture.md gives the format.
+
+The table `events` has the header as entry 0 and then the events, each as JSON with a checksum. The table `checkpoint`
+has one row, with the number of the last entry, the `Checkpoint`, and the ledger's summary in the column `standing`.
+"""
 
 from __future__ import annotations
 
@@ -18,8 +22,8 @@ from urllib.parse import quote
 from pyomo_ma.campaign.storage.ledger import Event, Ledger, to_json
 from pyomo_ma.errors import StoreError
 
-FORMAT = 2
-APPLICATION_ID = int.from_bytes(b"pyMA", "big")
+FORMAT = 2  # the version that is written, which SQLite keeps as `user_version`
+APPLICATION_ID = int.from_bytes(b"pyMA", "big")  # it marks an SQLite file as a campaign's store
 PATIENCE = 30_000  # ms that a write waits for readers, and a reader for a write
 
 # The statements that lead from each format to the next. Format 0 is the empty file.
@@ -39,19 +43,28 @@ _MIGRATIONS = (
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """What `checkpoint_of` gives for a problem, and the names of the conditions in it."""
+    """What a later process needs, beside the events, to solve the model exactly as this one would.
+
+    Attributes:
+        data: What `checkpoint_of` gives for the problem.
+        conditions: The names of the conditions whose values are in the data.
+    """
 
     data: bytes
     conditions: Sequence[str]
 
 
 def uri_of(path: PurePath, mode: str) -> str:
-    """SQLite takes no host, so a Windows share goes into the path: file:////server/share."""
+    """Return the URI that opens an absolute path in one of SQLite's modes: "ro", "rw" or "rwc".
+
+    SQLite takes no host, so a Windows share goes into the path: file:////server/share.
+    """
     name = path.as_posix()
     return f"file://{quote(name if name.startswith('/') else '/' + name, safe='/:')}?mode={mode}"
 
 
 def _connect(path: Path, mode: str) -> sqlite3.Connection:
+    """Return a connection that begins no transaction by itself and does not wait for locks, or raise StoreError."""
     try:
         uri = uri_of(path.resolve(), mode)
         return sqlite3.connect(uri, uri=True, timeout=0, isolation_level=None, check_same_thread=False)
@@ -67,7 +80,10 @@ def _damaged(path: Path, cause: object) -> StoreError:
 
 
 def unreadable(path: Path, error: Exception) -> StoreError:
-    """A sound file can be unreadable for a while. To call it damaged would have the user throw it away."""
+    """Return the StoreError that explains an error in reading a file.
+
+    A sound file can be busy or out of reach for a while. To call it damaged would have the user throw it away.
+    """
     text = str(error)
     if "locked" in text:
         return StoreError(f"{path} is busy: another program has locked it. It is not damaged; try again.")
@@ -84,11 +100,12 @@ def unreadable(path: Path, error: Exception) -> StoreError:
 
 
 def _one(connection: sqlite3.Connection, query: str) -> Any:
+    """Return the first value in a query's result."""
     return connection.execute(query).fetchone()[0]
 
 
 def _load(connection: sqlite3.Connection, path: Path) -> tuple[Ledger, Checkpoint] | None:
-    """The file's content, or None if it is empty."""
+    """Return the file's ledger and checkpoint, or None if it is empty. Raises StoreError unless all of it is intact."""
     try:
         if _one(connection, "PRAGMA application_id") != APPLICATION_ID:
             if path.stat().st_size == 0:
@@ -100,16 +117,17 @@ def _load(connection: sqlite3.Connection, path: Path) -> tuple[Ledger, Checkpoin
             )
         if (verdict := _one(connection, "PRAGMA quick_check")) != "ok":
             raise _damaged(path, verdict.splitlines()[-1])
+
         rows = connection.execute("SELECT number, data, checksum FROM events ORDER BY number").fetchall()
-        added = "conditions, standing" if version >= 2 else "'[]', '{}'"
+        added = "conditions, standing" if version >= 2 else "'[]', '{}'"  # format 1 lacks these columns
         (checkpoint,) = connection.execute(f"SELECT events, memory, checksum, {added} FROM checkpoint")
-        count, memory, memory_checksum, conditions, standing = checkpoint
-        complete = [number for number, _, _ in rows] == list(range(count + 1))
+        last_entry, memory, memory_checksum, conditions, summary = checkpoint
+        complete = [number for number, _, _ in rows] == list(range(last_entry + 1))
         intact = all(zlib.crc32(data.encode()) == checksum for _, data, checksum in rows)
         if not (complete and intact and zlib.crc32(memory) == memory_checksum):
             raise _damaged(path, "an entry is missing or altered")
         header, *events = (json.loads(data) for _, data, _ in rows)
-        return Ledger(header, events, json.loads(standing)), Checkpoint(memory, json.loads(conditions))
+        return Ledger(header, events, json.loads(summary)), Checkpoint(memory, json.loads(conditions))
     except StoreError:
         raise
     except (sqlite3.Error, ValueError, TypeError, KeyError, AttributeError) as error:
@@ -117,7 +135,7 @@ def _load(connection: sqlite3.Connection, path: Path) -> tuple[Ledger, Checkpoin
 
 
 def read(path: str | os.PathLike[str]) -> Ledger:
-    """A snapshot of a stored campaign. It needs no model, and works while a writer has the file open."""
+    """Return a snapshot of a stored campaign. It needs no model, and works while a writer has the file open."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise StoreError(f"There is no campaign at {path}. Check the path.")
@@ -136,6 +154,10 @@ class Store:
     Between writes it holds an empty write transaction. That shuts out other writers but not readers, and the
     operating system drops the lock if the process dies. The lock is a courtesy: POSIX also drops it when the process
     closes any other handle on the file. So each write starts afresh, and checks that nobody else has written.
+
+    Attributes:
+        path: The file's absolute path. The file is made if it does not exist.
+        content: The ledger and the checkpoint that the file held when it was opened, or None if it was empty.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -150,6 +172,7 @@ class Store:
             raise
 
     def close(self) -> None:
+        """Close the file, which releases it for another writer."""
         self._connection.close()
 
     @property
@@ -161,16 +184,19 @@ class Store:
             raise unreadable(self.path, error) from error
 
     def reload(self) -> tuple[Ledger, Checkpoint] | None:
-        """What the file holds. A write that was cut short is undone first."""
+        """Return what the file holds now, or None if it is empty. A write that was cut short is undone first."""
         self._lock()
         content = _load(self._connection, self.path)
         self._count = len(content[0].events) if content else -1
         return content
 
     def _lock(self) -> None:
-        """Begin a new transaction, which also makes SQLite drop the pages that it has cached."""
+        """Begin a new write transaction, which also makes SQLite drop the pages that it has cached.
+
+        If the file is locked, this collects garbage and tries once more before it raises StoreError.
+        """
         connection = self._connection
-        for last in (False, True):
+        for is_last_try in (False, True):
             try:
                 connection.rollback()
                 connection.execute("PRAGMA busy_timeout = 0")
@@ -181,7 +207,7 @@ class Store:
             except sqlite3.Error as error:
                 if "locked" not in str(error):
                     raise unreadable(self.path, error) from error
-                if last:
+                if is_last_try:
                     raise StoreError(
                         f"{self.path} is in use by another writer. Stop that process, or call close() on the other "
                         "Campaign, and try again."
@@ -190,9 +216,10 @@ class Store:
         connection.execute(f"PRAGMA busy_timeout = {PATIENCE}")
 
     def _write(self, *statements: tuple[str, Sequence[Any]]) -> None:
-        """One durable transaction. It brings an older format up to date, so a migration is all or nothing too.
+        """Run (SQL, values) statements in one durable transaction, or raise StoreError and change nothing.
 
-        This is no context manager, since one that an interrupt has orphaned cleans up at any later time.
+        The same transaction brings an older format up to date, so a migration is all or nothing too. This is no
+        context manager, since one that an interrupt has orphaned cleans up at any later time.
         """
         connection = self._connection
         try:
@@ -200,7 +227,8 @@ class Store:
                 raise sqlite3.OperationalError("the file has been moved or deleted")
             self._lock()
             version = _one(connection, "PRAGMA user_version")
-            if (_one(connection, "SELECT events FROM checkpoint") if version else -1) != self._count:
+            last_entry = _one(connection, "SELECT events FROM checkpoint") if version else -1
+            if last_entry != self._count:
                 raise StoreError(
                     f"{self.path} has been changed by another writer. Nothing was recorded, and nothing of theirs is "
                     "lost. Close this Campaign, open the store again and repeat the call."
@@ -222,12 +250,16 @@ class Store:
                 self._lock()
 
     def begin(self, header: dict[str, Any], checkpoint: Checkpoint) -> None:
+        """Start a campaign in an empty file, by writing its header and its first checkpoint."""
         if self.content:
             raise StoreError(f"Another writer has just started a campaign in {self.path}. Open it again.")
         self.append([header], checkpoint)
 
     def append(self, entries: Sequence[Event], checkpoint: Checkpoint | None) -> None:
-        """Write all entries durably or none. The first entry of a new file is the header."""
+        """Write all entries durably, or none. The first entry of a new file is the header.
+
+        A `checkpoint` replaces the stored one in the same transaction, and None keeps that.
+        """
         numbered = enumerate(map(to_json, entries), self._count + 1)
         rows = [(number, text, zlib.crc32(text.encode())) for number, text in numbered]
         statements: list[tuple[str, Any]] = [("INSERT INTO events VALUES (?, ?, ?)", row) for row in rows]
@@ -239,11 +271,15 @@ class Store:
         self._count += len(rows)
 
     def save_summary(self, summary: dict[str, Any]) -> None:
+        """Replace the stored copy of the ledger's `cached_summary`."""
         self._write(("UPDATE checkpoint SET standing = ?", [to_json(summary)]))
 
 
 def back_up(ledger: Ledger, checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
-    """Write a new store, or bring an earlier backup up to date. No other file is ever overwritten."""
+    """Write a ledger and its checkpoint to a new store at `path`, or bring an earlier backup there up to date.
+
+    Any other file is left as it is, and raises StoreError.
+    """
     entries = [ledger.header, *ledger.events]
     with closing(Store(path)) as copy:
         held = [copy.content[0].header, *copy.content[0].events] if copy.content else []

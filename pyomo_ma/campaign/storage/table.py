@@ -1,4 +1,8 @@
-"""Rows of plain data. Reading a store needs no more, and pandas takes half a second to import."""
+"""A table of plain Python data. Reading a store needs no more, and pandas takes half a second to import.
+
+A history mixes columns that are named by the user's model with the library's own, such as "trial" or "objective". If
+the model uses one of those names, the library's column gets the prefix "ma.".
+"""
 
 from __future__ import annotations
 
@@ -12,35 +16,44 @@ if TYPE_CHECKING:
 
 
 def own_name(name: str, taken: Collection[str]) -> str:
-    """The heading of one of our columns. It has the prefix "ma." if the model uses its name."""
+    """Return the heading for the library's column `name`, given the names that the user's model has `taken`."""
     return f"ma.{name}" if name in taken else name
 
 
 def column(history: pd.DataFrame, name: str) -> pd.Series:
-    """One of our columns, under either heading."""
+    """Return the library's column `name` of a history, whether or not its heading has the prefix."""
     return history[f"ma.{name}" if f"ma.{name}" in history else name]
 
 
 def is_missing(cell: Any) -> bool:
+    """Return whether a cell is None or NaN."""
     return cell is None or (isinstance(cell, float) and math.isnan(cell))
 
 
 @dataclass
 class Table:
-    """`rows` may lack any of the `columns`. `attrs` says what the columns are."""
+    """Rows of plain data, which can be shown as text or turned into a DataFrame.
+
+    Attributes:
+        columns: The headings, in order.
+        rows: The cells of each row, by heading. A row may lack any of them.
+        attrs: Facts about the whole table, such as which columns are inputs. They become the DataFrame's `attrs`.
+    """
 
     columns: list[str]
     rows: list[dict[str, Any]]
     attrs: dict[str, Any] = field(default_factory=dict)
 
     def heading(self, name: str) -> str:
-        """Of one of our columns."""
+        """Return the heading that the library's column `name` has in this table."""
         return f"ma.{name}" if f"ma.{name}" in self.columns else name
 
     def cells(self) -> list[list[Any]]:
+        """Return each row as a list in the order of the columns, with NaN for a cell that it lacks."""
         return [[row.get(name, math.nan) for name in self.columns] for row in self.rows]
 
     def frame(self) -> pd.DataFrame:
+        """Return the table as a DataFrame, with NaN for the cells that a row lacks."""
         import pandas as pd
 
         frame = pd.DataFrame({name: [row.get(name, math.nan) for row in self.rows] for name in self.columns})
@@ -48,10 +61,12 @@ class Table:
         return frame
 
     def text(self) -> str:
-        """With the columns lined up to the right."""
+        """Return the table as text, with the columns aligned to the right and a dash for a missing cell."""
 
         def shown(cell: Any) -> str:
-            return "-" if is_missing(cell) else f"{cell:.6g}" if isinstance(cell, float) else str(cell)
+            if is_missing(cell):
+                return "-"
+            return f"{cell:.6g}" if isinstance(cell, float) else str(cell)
 
         lines = [self.columns, *([shown(cell) for cell in row] for row in self.cells())]
         widths = [max(map(len, cells)) for cells in zip(*lines)]
