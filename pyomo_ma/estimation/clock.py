@@ -139,7 +139,10 @@ def out_of_order(times: Array, is_past: Array) -> Array:
 
 
 def _longest_rising(values: Array) -> Array:
-    """Return the places of a longest subsequence that never falls, by patience sorting. It ends as low as it can."""
+    """Return the places of a longest subsequence that never falls, by patience sorting.
+
+    It ends as low and begins as high as it can, so that a wild value at either end is the one that is left out.
+    """
     if (np.diff(values) >= 0).all():
         return np.arange(len(values))
     ends: list[float] = []  # for each length, the lowest last value of such a subsequence
@@ -153,4 +156,7 @@ def _longest_rising(values: Array) -> Array:
     places = [last_places[-1]]
     while predecessors[places[-1]] >= 0:
         places.append(predecessors[places[-1]])
+    if len(places) > 1:
+        before_second = values[: places[-2]]
+        places[-1] = int(np.argmax(np.where(before_second <= values[places[-2]], before_second, -np.inf)))
     return np.array(places[::-1])

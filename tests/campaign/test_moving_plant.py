@@ -237,3 +237,39 @@ def test_after_a_failed_start_it_retreats_from_the_limit_in_earnest():
         return plant(inputs, 0.5)
 
     assert ma.Campaign(heater()).run(tripping, 2)["heat"].tolist() == pytest.approx([2.5, 1.5])
+
+
+def test_a_disturbance_that_is_left_out_keeps_its_latest_value(tmp_path):
+    def opened():
+        m = heater(disturbances=[("ambient", 0, 1), ("price", 0.5, 2)])
+        return m, ma.Campaign(m, start=START, store=tmp_path / "plant.db")
+
+    _, campaign = opened()
+    with campaign:
+        campaign.tell(campaign.ask(disturbances={"ambient": 0.9, "price": 1.5}), {"T": 2.9})
+        campaign.tell(campaign.ask(disturbances={"price": 1.2}), {"T": 2.9}, disturbances={"ambient": 0.8})
+    m, campaign = opened()
+    with campaign:
+        campaign.run(lambda inputs: plant(inputs, 0.8), 1)
+        campaign.ask(disturbances={"ambient": 0.2})
+        campaign.fail(campaign.ask(disturbances={"price": 0.7}))
+        m.ambient = 0.6  # a value that is set on the model is the latest too
+        history = campaign.run(lambda inputs: plant(inputs, 0.6), 1)
+    assert history[["ambient", "price"]].to_numpy().tolist() == [
+        [0.9, 1.5],
+        [0.8, 1.2],
+        [0.8, 1.2],
+        [0.2, 0.7],
+        [0.6, 0.7],
+    ]
+
+
+@pytest.mark.parametrize("factor", [0.1, 10, 0])
+@pytest.mark.parametrize("scheme", SCHEMES[:2])
+def test_a_slip_is_judged_by_the_plant_and_not_by_a_model_that_is_far_off(scheme, factor, caplog):
+    campaign, heats = ma.Campaign(heater(), scheme, start=START), np.linspace(1, 2, 12)
+    readings = 100 * heats * np.where(np.arange(12) == 7, factor, 1)
+    campaign.add_runs(pd.DataFrame({"heat": heats, "ambient": 0.5, "T": readings}))
+    campaign.tell(campaign.ask(), {"T": 200.0}, inputs=START)
+    slips = [message for message in caplog.messages if "was expected. If" in message]
+    assert len(slips) == 1 and slips[0].startswith("Trial 8: T is") and "about 163.6" in slips[0]

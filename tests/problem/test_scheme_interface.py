@@ -1,5 +1,7 @@
 """What a user's own scheme may call, against the toy's closed forms."""
 
+from dataclasses import make_dataclass
+
 import numpy as np
 import pytest
 from paths import ROOT
@@ -8,6 +10,7 @@ from toy import RADIUS, START, Toy
 import pyomo_ma as ma
 from pyomo_ma.cases.catalog import import_file, prepare
 from pyomo_ma.problem.start import new_problem
+from pyomo_ma.problem.status import Status
 
 TOY = Toy()
 MODEL_OPTIMUM = np.array([0.5, 0.5, 0.4])
@@ -63,3 +66,35 @@ def test_the_examples_trust_region_grows_with_success_and_shrinks_after_a_failur
     campaign.fail(campaign.ask())
     history = campaign.run(example.plant, 1)
     assert history["radius"][1:].tolist() == pytest.approx([0.1, 0.2, 0.25, 0.125])
+
+
+def steady(self, problem, runs, state, rng):
+    return ma.Proposal(problem.start)
+
+
+@pytest.mark.parametrize("name", ["review", "surrogate", "check"])
+@pytest.mark.parametrize("value", [5, "quadratic", lambda self: 1 / 0], ids=["number", "text", "method"])
+def test_a_name_of_the_schemes_own_is_not_taken_for_an_optional_method(name, value):
+    campaign = ma.Campaign(TOY.model(), type("Mine", (), {"propose": steady, name: value})(), start=TOY.start)
+    campaign.run(TOY.plant, 4)
+    assert campaign.best == TOY.start and campaign.recommend()
+
+
+def test_a_setting_that_is_a_function_is_no_optional_method(caplog):
+    def review(*arguments):
+        yield "topic", "reviewed"
+
+    ma.Campaign(TOY.model(), make_dataclass("Mine", ["review"], namespace={"propose": steady})(review)).ask()
+    assert "reviewed" not in caplog.text
+    ma.Campaign(TOY.model(), type("Mine", (), {"propose": steady, "review": review})()).ask()
+    assert "reviewed" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("note", "purpose"), [(Status.INFEASIBLE, "recover"), ("infeasible ideas are worth exploring", "earn")]
+)
+def test_a_trials_purpose_follows_from_its_status_and_not_from_words(note, purpose):
+    scheme = type("Mine", (), {"propose": lambda *_: ma.Proposal(np.full(3, 0.3), notes={"status": note})})()
+    campaign = ma.Campaign(TOY.model(), scheme, start=TOY.start)
+    assert campaign.ask().explanation.purpose == purpose
+    assert campaign.run(TOY.plant, 1)["status"].tolist() == [str(note)]
