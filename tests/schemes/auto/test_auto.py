@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from toy import NAMES, Toy, true_optimum, true_outputs
+from heater import heater
+from toy import NAMES, START, Toy, true_optimum, true_outputs
 
 import pyomo_ma as ma
 from pyomo_ma.campaign.campaign import loop_of
@@ -136,9 +137,24 @@ def test_keeps_away_from_where_the_plant_trips():
             raise ma.TrialFailed("tripped")
         return TOY.plant(inputs)
 
-    history = ma.Campaign(TOY.model(), start=TOY.start).run(tripping, 30)
-    assert history["failed"].sum() <= 6
-    assert history["y"].tail(5).min() - BEST_COST < 0.3 * (history["y"][0] - BEST_COST)
+    trips, gaps = [], []
+    for shift in np.random.default_rng(0).uniform(-0.05, 0.05, (7, 3)):
+        history = ma.Campaign(TOY.model(), start=dict(zip(NAMES, START + shift))).run(tripping, 20)
+        trips.append(history["failed"].sum())
+        gaps.append((history["y"].min() - BEST_COST) / (history["y"][0] - BEST_COST))
+    # A scheme that ignored the trips would have 18 or more.
+    assert np.median(trips) <= 8 and max(trips) <= 13
+    assert np.median(gaps) < 0.35
+
+
+def test_backs_off_from_a_noisy_limit():
+    """Without the back-off the plant would be over its limit in every second run."""
+    temperatures = []
+    for rng in map(np.random.default_rng, range(8)):
+        campaign = ma.Campaign(heater(), start={"heat": 1.5}, noise={"T": 0.08})
+        history = campaign.run(lambda inputs, rng=rng: {"T": inputs["heat"] + rng.normal(0.5, 0.08)}, 12)
+        temperatures += list(history["heat"][2:] + 0.5)
+    assert np.mean(np.array(temperatures) > 3) < 0.1 and np.median(temperatures) > 2.85
 
 
 def test_failures_by_chance_only_slow_it_down():

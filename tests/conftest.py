@@ -1,0 +1,25 @@
+"""`pytest --nudge K` changes the rounding of every campaign, to show up a test that passes by its luck."""
+
+from dataclasses import replace
+
+import pytest
+
+from pyomo_ma.problem.evaluator import Evaluator
+
+
+def pytest_addoption(parser):
+    parser.addoption("--nudge", type=int, default=0, metavar="K", help="scale every search by 1 + K / 1e12")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def nudged(request):
+    measure, factor = Evaluator.with_function_scales, 1 + 1e-12 * request.config.getoption("--nudge")
+
+    def measure_and_nudge(*arguments):
+        problem = measure(*arguments)
+        return replace(problem, function_scales=factor * problem.function_scales)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if factor != 1:
+            patch.setattr(Evaluator, "with_function_scales", measure_and_nudge)
+        yield
