@@ -86,12 +86,13 @@ def test_a_real_step_change_outlasts_a_correction():
     assert history["set_aside"].tolist() == [True] * 10 + [False] * 7
 
 
+@pytest.mark.parametrize("factor", [0.8, -9999])
 @pytest.mark.parametrize("trial", [1, 2, 3])
-def test_a_plausible_typing_error_that_was_learned_from_is_forgotten(trial):
+def test_a_typing_error_that_was_learned_from_is_forgotten(trial, factor):
     mistyped = ma.Campaign(TOY.model(), start=TOY.start)
     advance(mistyped, trial - 1)
     asked = mistyped.ask()
-    mistyped.tell(asked, TOY.measure(asked) | {"y": 0.8 * TOY.measure(asked)["y"]})
+    mistyped.tell(asked, TOY.measure(asked) | {"y": factor * TOY.measure(asked)["y"]})
     advance(mistyped, 8)
     mistyped.withdraw(asked)
     mistyped.tell(asked, TOY.measure(asked))
@@ -100,9 +101,11 @@ def test_a_plausible_typing_error_that_was_learned_from_is_forgotten(trial):
         clean.tell(
             clean.ask(), {name: row[name] for name in "yg"}, inputs={name: row[name] for name in NAMES}
         )
-    found, expected = (campaign.predict(TOY.start).loc[["y", "g"]] for campaign in (mistyped, clean))
-    assert (np.abs(found["mean"] - expected["mean"]) < expected["std"]).all()
-    assert found["std"].to_numpy() == pytest.approx(expected["std"].to_numpy(), rel=0.5)
+    estimates = [estimate_of(campaign) for campaign in (mistyped, clean)]
+    (mean, std), (clean_mean, clean_std) = (
+        each.expect(each.problem.at(np.full(3, 0.5))) for each in estimates
+    )
+    assert (np.abs(mean - clean_mean) < clean_std).all() and std == pytest.approx(clean_std, rel=0.5)
     assert not mistyped.run(TOY.plant, 1)["set_aside"].any()
 
 
