@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from pyomo_ma.campaign.conditions import unrecorded_constants
+from pyomo_ma.campaign.conditions import latest_conditions, unrecorded_constants
 from pyomo_ma.campaign.opening import Arguments, open_campaign
 from pyomo_ma.campaign.publishing import Publisher
 from pyomo_ma.campaign.storage.identity import other_limits
@@ -90,9 +90,22 @@ class Loop:
         with self.locked():
             if self.journal.is_closed:
                 raise ValueError("The campaign is closed. Make a new Campaign with the same store to go on.")
+            before = self._state_of_runs()
             yield
-            if self.journal.store:
+            # Finding the best run can take a fit, and most asks leave it as it is.
+            if self.journal.store and self._state_of_runs() != before:
                 self.journal.save_summary(self._best())
+
+    def _state_of_runs(self) -> list[Any]:
+        """Return what changes with any result, price, condition or verdict on a run."""
+        current = self.ledger.current
+        conditions = latest_conditions(self.problem, self.ledger)
+        return [
+            self.ledger.version,
+            self.problem.revision,
+            conditions,
+            *map(current.get, ("set_aside", "valid_from")),
+        ]
 
     def _recover(self) -> None:
         problem = self.problem
