@@ -45,7 +45,7 @@ class Campaign:
         start: `{input name: value}` of the first trial. By default the model's optimum, which may be unsafe.
         noise: `{output name: standard deviation}`, with 0 for those left out, or one fraction of every measured
             value. By default it is unknown.
-        seed: Of the scheme's random choices. By default 0.
+        seed: The seed of the scheme's random choices. By default 0.
         store: An SQLite file that holds every ask and tell. If it exists, its campaign goes on, and a
             `scheme`, `start`, `noise` or `seed` that is left out takes the stored value.
     """
@@ -63,7 +63,7 @@ class Campaign:
         self._loop = Loop(Arguments(model, scheme, start, noise, seed, store))
 
     def ask(self, *, disturbances: Values | None = None, time: float | datetime | None = None) -> Trial:
-        """The next set points.
+        """Return the next set points.
 
         Until they are told or marked failed, asking again returns the same trial, which takes on the new `time`. It is
         replaced if new bounds exclude it, or if new disturbances or a very long wait call for other set points.
@@ -96,15 +96,12 @@ class Campaign:
             trial: The trial, or its id.
             outputs: A value for every output, by name. None stands for one that is late or lost.
             inputs: The set points that differed from those asked.
-            disturbances, time: Those of the run. By default those of the ask.
+            disturbances: Their values during the run. By default those of the ask.
+            time: When the run was made. By default the time of the ask.
             noise: This run's own standard deviations. By default the campaign's.
         """
-        with results.recording_results(self._loop) as (context, events):
-            ledger = self._loop.ledger
-            number = results.number_of(ledger, trial)
-            events.append(
-                results.telling(context, ledger, number, outputs, inputs, disturbances, time, noise)
-            )
+        with self._loop.changing():
+            results.tell(self._loop, trial, outputs, inputs, disturbances, time, noise)
 
     def amend(self, trial: Trial | int, outputs: Measured, *, noise: Values | float | None = None) -> None:
         """Fill in values that were told as None, any number of runs later.
@@ -114,28 +111,32 @@ class Campaign:
             outputs: The late values, by name.
             noise: Their standard deviations. By default the campaign's.
         """
-        with results.recording_results(self._loop) as (context, events):
-            ledger, earlier = self._loop.ledger, self._loop.tracker.earlier
-            number = results.number_of(ledger, trial)
-            events.append(results.amending(context.problem, ledger, number, outputs, noise, earlier))
+        with self._loop.changing():
+            results.amend(self._loop, trial, outputs, noise)
 
     def fail(self, trial: Trial | int, reason: str = "") -> None:
         """Mark a trial as one that the plant could not run. The scheme backs away from it.
 
         For a run that only lost its samples, tell None.
+
+        Args:
+            trial: The trial, or its id.
+            reason: Any text, for the history.
         """
-        with results.recording_results(self._loop) as (context, events):
-            ledger = self._loop.ledger
-            events.append(results.failing(context, ledger, results.number_of(ledger, trial), reason))
+        with self._loop.changing():
+            results.fail(self._loop, trial, reason)
 
     def withdraw(self, trial: Trial | int, reason: str = "") -> None:
         """Take back a trial's result, so that it can be told again. The record keeps both.
 
         A pending trial is dropped, since it may rest on the wrong result. It can still be told if it was run.
+
+        Args:
+            trial: The trial, or its id.
+            reason: Any text, for the record.
         """
-        with results.recording_results(self._loop) as (_, events):
-            ledger = self._loop.ledger
-            events.append(results.withdrawing(ledger, results.number_of(ledger, trial), reason))
+        with self._loop.changing():
+            results.withdraw(self._loop, trial, reason)
 
     def add_runs(self, table: pd.DataFrame) -> int:
         """Add past plant runs, all or none, and return how many were new.
@@ -145,15 +146,15 @@ class Campaign:
                 that was not measured. A column `time` or an index of dates gives the runs' times, and columns
                 `noise[output]` their own noise. A row that matches a recorded run to five digits is skipped.
         """
-        with results.recording_results(self._loop) as (context, events):
-            events += results.importing(context.problem, self._loop.ledger, table)
-        return sum(event["type"] == "told" for event in events)
+        with self._loop.changing():
+            return results.add_runs(self._loop, table)
 
     def run(self, plant: Callable[[dict[str, float]], Measured], runs: int) -> pd.DataFrame:
         """Make `runs` more plant runs and return the history.
 
         Args:
             plant: From `{input name: value}` to `{output name: value}`. It raises `TrialFailed` to mark a run failed.
+            runs: How many runs to make.
         """
         require_count("runs", runs, 0)
         loop = self._loop
@@ -168,6 +169,7 @@ class Campaign:
         return self.history
 
     def _run_trial(self, plant: Callable[[dict[str, float]], Measured], trial: Trial) -> None:
+        """Run one trial and record its result. If that cannot be recorded, it is logged, so that it is not lost."""
         try:
             outputs = plant(dict(trial.inputs))
         except TrialFailed as error:
@@ -232,11 +234,11 @@ class Campaign:
             return self._loop.ledger.named((run.inputs if inside is None else inside).tolist())
 
     def predict(self, inputs: Values, disturbances: Values | None = None) -> pd.DataFrame:
-        """What the plant would give now at these set points, without its measurement noise. It records nothing.
+        """Return what the plant would give now at these set points, without its measurement noise.
 
         Args:
             inputs: A value for every input, by name.
-            disturbances: By default the latest.
+            disturbances: Their values, by name. One that is left out has its latest value.
 
         Returns:
             The columns `mean` and `std`, with a row for each output, the objective and each limit, by name. A limit's
@@ -248,20 +250,20 @@ class Campaign:
             return predict(advisor_of(loop, disturbances).estimate_of_outputs, point)
 
     def recommend(self, disturbances: Values | None = None) -> dict[str, float] | None:
-        """The set points to hold now. It explores nothing and records nothing.
+        """Return the set points to hold now, by name. They are no experiment, and nothing is recorded.
 
         They are the best that the corrected model expects within the limits, among those that the runs give evidence
         for. It is None while no set points are known to meet the limits.
 
         Args:
-            disturbances: By default the latest.
+            disturbances: Their values, by name. One that is left out has its latest value.
         """
         with self._loop.locked():
             found = advisor_of(self._loop, disturbances).recommendation
         return None if found is None else dict(found["inputs"])
 
     def benefit(self, baseline: Values | None = None) -> pd.DataFrame:
-        """The gain against holding `baseline`, under each run's own disturbances and at today's prices.
+        """Return the gain against holding `baseline`, under each run's own disturbances and at today's prices.
 
         Args:
             baseline: A value for every input, by name. By default the first set points.
@@ -327,12 +329,12 @@ def advisor_of(loop: Loop, disturbances: Any = None) -> Advisor:
 
 
 def campaign_on(loop: Loop) -> Campaign:
-    """For the library's other layers, which open a campaign with more than a user may give."""
+    """Return the `Campaign` for a loop. The library's other layers open one with more than a user may give."""
     campaign = Campaign.__new__(Campaign)
     campaign._loop = loop
     return campaign
 
 
 def loop_of(campaign: Campaign) -> Loop:
-    """For the library's other layers."""
+    """Return a campaign's loop, for the library's other layers."""
     return campaign._loop

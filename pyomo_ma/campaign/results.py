@@ -1,10 +1,10 @@
-"""Turn what a user tells of a trial into events. Only `recording_results` changes the ledger."""
+"""Record what a user tells of a trial. The caller holds the loop's lock, and `Campaign` explains the arguments."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -21,50 +21,136 @@ from pyomo_ma.campaign.times import Time, doubt_of_times, read_time
 from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.context import Context
-from pyomo_ma.problem.problem import Problem
 from pyomo_ma.validation import by_name, listing, read_values
 
 logger = logging.getLogger(__name__)
 
 
-@contextmanager
-def recording_results(loop: Loop) -> Iterator[tuple[Context, list[Event]]]:
-    """Yield the context of now and a list for new results. They are then checked, and recorded all or none."""
-    with loop.changing():
-        ledger, tracker = loop.ledger, loop.tracker
-        tracker.follow_model()
-        context = tracker.context({}, ledger.pending_time, ledger.current)
-        events: list[Event] = []
-        yield context, events
-        told_events = [event for event in events if "outputs" in event]
-        with suppress(SolveError, np.linalg.LinAlgError):
-            mark_gross_errors(context, ledger, told_events, tracker.earlier)
-        # The time of an ask has been looked at then.
-        new_times = {
-            event["trial"]: event.get("at")
-            for event in events
-            if event["type"] == "told" and event.get("at") != ledger.asked.get(event["trial"], {}).get("at")
-        }
-        if doubt := doubt_of_times(
-            context.runs, new_times, are_past=new_times.keys().isdisjoint(ledger.asked)
-        ):
-            logger.warning("%s", doubt)
-        loop.record(events)
-
-
-def number_of(ledger: Ledger, trial: Trial | int) -> int:
-    number = trial.id if isinstance(trial, Trial) else trial
+def tell(
+    loop: Loop, trial: Trial | int, outputs: Any, inputs: Any, disturbances: Any, time: Any, noise: Any
+) -> None:
+    """Record a trial's measurements. What is not given is as it was asked, or as its withdrawn result had it."""
+    ledger, context = loop.ledger, _context_now(loop)
+    problem, number = context.problem, _number_of(ledger, trial)
+    planned = _unfinished(ledger, number)
+    measured = read_outputs(f"The measurements of trial {number}", outputs, problem.outputs)
+    inputs = {} if inputs is None else inputs
+    applied = read_values(f"The inputs of trial {number}", inputs, problem.inputs, planned["inputs"])
+    conditions = problem.conditions_on_model | planned.get("disturbances", {})
     if (
-        not isinstance(number, Integral)
-        or isinstance(number, bool)
-        or not 0 < int(number) < ledger.next_trial
-    ):
-        pending = f"The pending one is {ledger.pending.id}." if ledger.pending else "Call ask() first."
+        number not in ledger.withdrawn
+    ):  # the user may have brought an undeclared condition up to date since the ask
+        undeclared = problem.conditions[len(problem.disturbances) :]
+        conditions |= {name: problem.conditions_on_model[name] for name in undeclared}
+    measurement = Measurement(
+        inputs=applied,
+        outputs=measured,
+        noise=read_run_noise(noise, problem.outputs, measured),
+        disturbances=conditions | read_disturbances(disturbances, problem.disturbances),
+        time=_planned_time(context, ledger, number) if time is None else read_time(time, ledger.time_kind),
+    )
+    _warn_of_kept_inputs(ledger, number, planned["inputs"], by_name(inputs, "inputs"))
+    _record_measured(loop, context, [told(problem, number, measurement)])
+
+
+def amend(loop: Loop, trial: Trial | int, outputs: Any, noise: Any) -> None:
+    """Record a told run again, with late values for some of the outputs that it lacks."""
+    ledger, context = loop.ledger, _context_now(loop)
+    problem, number = context.problem, _number_of(ledger, trial)
+    if "outputs" not in ledger.results.get(number, {}):
+        remedy = "Withdraw it, and tell it." if number in ledger.results else "Tell it first."
+        raise ValueError(f"Trial {number} has no measurements to amend. {remedy}")
+    names, earlier = problem.outputs, loop.tracker.earlier
+    late = read_values(
+        f"The late values of trial {number}", outputs, names, [np.nan] * len(names), optional=True
+    )
+    defaults = {name: earlier[name] for name in problem.conditions if name in earlier}
+    before = Measurement.of(ledger.results[number], defaults)
+    if np.isnan(late).all():
+        lacking = listing(ledger.missing(number)) or "nothing"
+        raise ValueError(f"No value is given for trial {number}, which lacks {lacking}. Nothing has changed.")
+    if twice := [name for name, old, new in zip(names, before.outputs, late) if np.isfinite(old + new)]:
+        raise ValueError(
+            f"Trial {number} already has a value for {listing(twice)}. To correct it, withdraw the trial and tell it "
+            "again. Nothing has changed."
+        )
+    late_noise = read_run_noise(noise, names, late)
+    amended = replace(
+        before,
+        outputs=np.where(np.isnan(late), before.outputs, late),
+        noise=np.where(np.isnan(late + late_noise), before.noise, late_noise),
+    )
+    _record_measured(loop, context, [told(problem, number, amended) | {"type": "amended"}])
+
+
+def fail(loop: Loop, trial: Trial | int, reason: str) -> None:
+    """Record that the plant could not run a trial."""
+    ledger, context = loop.ledger, _context_now(loop)
+    number = _number_of(ledger, trial)
+    planned = _unfinished(ledger, number)
+    event = {"type": "failed", "trial": number, "inputs": planned["inputs"], "reason": str(reason)}
+    loop.record(
+        [event | circumstances(planned.get("disturbances", {}), _planned_time(context, ledger, number))]
+    )
+
+
+def withdraw(loop: Loop, trial: Trial | int, reason: str) -> None:
+    """Record that a trial's result is taken back."""
+    number = _number_of(loop.ledger, trial)
+    if number not in loop.ledger.results:
+        raise ValueError(f"Trial {number} has no result to withdraw.")
+    loop.record([{"type": "withdrawn", "trial": number, "reason": str(reason)}])
+
+
+def add_runs(loop: Loop, table: Any) -> int:
+    """Record the new rows of a table, and return their number. A row that completes an earlier import amends it."""
+    ledger, context = loop.ledger, _context_now(loop)
+    problem = context.problem
+    imported = (
+        trial for trial, event in ledger.results.items() if trial not in ledger.asked and "at" in event
+    )
+    incomplete = {ledger.results[trial]["at"]: trial for trial in imported if ledger.missing(trial)}
+    events = []
+    count = 0
+    for run in past.unseen(ledger, past.read_past_runs(problem, table, ledger.time_kind)):
+        if completed := past.waiting_for(ledger, run, incomplete):
+            events.append(told(problem, *completed) | {"type": "amended"})
+        else:
+            events.append(told(problem, ledger.next_trial + count, run))
+            count += 1
+    _record_measured(loop, context, events)
+    return count
+
+
+def _context_now(loop: Loop) -> Context:
+    """Take up the Pyomo model's present values, and return the context in which a result is valued."""
+    loop.tracker.follow_model()
+    return loop.tracker.context({}, loop.ledger.pending_time, loop.ledger.current)
+
+
+def _record_measured(loop: Loop, context: Context, events: Sequence[Event]) -> None:
+    """Point out doubtful values and times in told and amended events, and record them all or none."""
+    ledger = loop.ledger
+    with suppress(SolveError, ValueError):  # no trouble with the estimate may cost a measurement
+        mark_gross_errors(context, ledger, events, loop.tracker.earlier)
+    times = {event["trial"]: event.get("at") for event in events if event["type"] == "told"}
+    # The time of an ask has been checked by that ask.
+    unchecked = {
+        trial: time for trial, time in times.items() if time != ledger.asked.get(trial, {}).get("at")
+    }
+    if doubt := doubt_of_times(context.runs, unchecked, are_past=unchecked.keys().isdisjoint(ledger.asked)):
+        logger.warning("%s", doubt)
+    loop.record(events)
+
+
+def _number_of(ledger: Ledger, trial: Trial | int) -> int:
+    """Return the number of a trial that a user names, or raise ValueError if this campaign has no such trial."""
+    number = trial.id if isinstance(trial, Trial) else trial
+    is_whole = isinstance(number, Integral) and not isinstance(number, bool)
+    if not (is_whole and 0 < number < ledger.next_trial):
+        pending = f"The pending one is {ledger.pending_id}." if ledger.pending_id else "Call ask() first."
         raise ValueError(f"This campaign has no trial {number!r}. {pending}")
-    if isinstance(trial, Trial) and (
-        trial.id not in ledger.asked
-        or trial != Trial(trial.id, ledger.kind(trial.id), ledger.named(ledger.asked[trial.id]["inputs"]))
-    ):
+    if isinstance(trial, Trial) and (trial.id not in ledger.asked or trial != ledger.trial(trial.id)):
         raise ValueError(
             f"Trial {number} is not as this campaign asked it. If other set points were applied, pass its id "
             "and give them as tell(..., inputs=...)."
@@ -73,42 +159,12 @@ def number_of(ledger: Ledger, trial: Trial | int) -> int:
 
 
 def _unfinished(ledger: Ledger, number: int) -> Event:
-    """The event that gives the trial's inputs, disturbances and time unless the user gives others."""
+    """Return the event that gives the trial's inputs, disturbances and time unless the user gives others."""
     if number in ledger.results:
         done = "marked failed" if ledger.results[number]["type"] == "failed" else "told"
         late = " To add a value that it lacks, amend it." if ledger.missing(number) else ""
         raise ValueError(f"Trial {number} has already been {done}. To correct it, withdraw it first.{late}")
     return ledger.withdrawn.get(number) or ledger.asked[number]
-
-
-def telling(
-    context: Context,
-    ledger: Ledger,
-    number: int,
-    outputs: Any,
-    inputs: Any = None,
-    disturbances: Any = None,
-    time: Any = None,
-    noise: Any = None,
-) -> Event:
-    problem, planned = context.problem, _unfinished(ledger, number)
-    measured = read_outputs(f"The measurements of trial {number}", outputs, problem.outputs)
-    inputs = {} if inputs is None else inputs
-    applied = read_values(f"The inputs of trial {number}", inputs, problem.inputs, planned["inputs"])
-    on_model = problem.conditions_on_model
-    then = on_model | planned.get("disturbances", {})
-    declared = {name: then[name] for name in problem.disturbances} | read_disturbances(
-        disturbances, problem.disturbances
-    )
-    measurement = Measurement(
-        inputs=applied,
-        outputs=measured,
-        noise=read_run_noise(noise, problem.outputs, measured),
-        disturbances=(then if number in ledger.withdrawn else on_model) | declared,
-        time=_planned_time(context, ledger, number) if time is None else read_time(time, ledger.time_kind),
-    )
-    _warn_of_kept_inputs(ledger, number, planned["inputs"], by_name(inputs, "inputs"))
-    return told(problem, number, measurement)
 
 
 def _planned_time(context: Context, ledger: Ledger, number: int) -> Time:
@@ -130,7 +186,7 @@ def _planned_time(context: Context, ledger: Ledger, number: int) -> Time:
 
 
 def _warn_of_kept_inputs(ledger: Ledger, number: int, planned: list[float], given: Mapping[str, Any]) -> None:
-    """Only a withdrawn result can have left other inputs than those asked."""
+    """Warn if a run inherits other inputs than those asked from its withdrawn result, and they are not `given`."""
     asked = ledger.named(ledger.asked[number]["inputs"]) if number in ledger.asked else {}
     kept = [f"{name} = {u:.6g}" for name, u in zip(asked, planned) if u != asked[name] and name not in given]
     if kept:
@@ -139,61 +195,3 @@ def _warn_of_kept_inputs(ledger: Ledger, number: int, planned: list[float], give
             "it again and give the inputs that were applied.",
             *(number, ", ".join(kept)),
         )
-
-
-def amending(
-    problem: Problem, ledger: Ledger, number: int, outputs: Any, noise: Any, earlier: Mapping[str, float]
-) -> Event:
-    """`earlier` has the values of the conditions that the run does not record."""
-    if "outputs" not in ledger.results.get(number, {}):
-        remedy = "Withdraw it, and tell it." if number in ledger.results else "Tell it first."
-        raise ValueError(f"Trial {number} has no measurements to amend. {remedy}")
-    names = problem.outputs
-    late = read_values(
-        f"The late values of trial {number}", outputs, names, [np.nan] * len(names), optional=True
-    )
-    defaults = {name: earlier[name] for name in problem.conditions if name in earlier}
-    before = Measurement.of(ledger.results[number], defaults)
-    if np.isnan(late).all():
-        lacking = listing(ledger.missing(number)) or "nothing"
-        raise ValueError(f"No value is given for trial {number}, which lacks {lacking}. Nothing has changed.")
-    if twice := [name for name, old, new in zip(names, before.outputs, late) if np.isfinite(old + new)]:
-        raise ValueError(
-            f"Trial {number} already has a value for {listing(twice)}. To correct it, withdraw the trial and tell it "
-            "again. Nothing has changed."
-        )
-    late_noise = read_run_noise(noise, names, late)
-    amended = replace(
-        before,
-        outputs=np.where(np.isnan(late), before.outputs, late),
-        noise=np.where(np.isnan(late + late_noise), before.noise, late_noise),
-    )
-    return told(problem, number, amended) | {"type": "amended"}
-
-
-def failing(context: Context, ledger: Ledger, number: int, reason: str) -> Event:
-    planned = _unfinished(ledger, number)
-    event = {"type": "failed", "trial": number, "inputs": planned["inputs"], "reason": str(reason)}
-    return event | circumstances(planned.get("disturbances", {}), _planned_time(context, ledger, number))
-
-
-def withdrawing(ledger: Ledger, number: int, reason: str) -> Event:
-    if number not in ledger.results:
-        raise ValueError(f"Trial {number} has no result to withdraw.")
-    return {"type": "withdrawn", "trial": number, "reason": str(reason)}
-
-
-def importing(problem: Problem, ledger: Ledger, table: Any) -> list[Event]:
-    """A told event for each new row, and an amended one for each that completes an earlier import."""
-    imported = (
-        trial for trial, event in ledger.results.items() if trial not in ledger.asked and "at" in event
-    )
-    incomplete = {ledger.results[trial]["at"]: trial for trial in imported if ledger.missing(trial)}
-    events, number = [], ledger.next_trial
-    for run in past.unseen(ledger, past.read_past_runs(problem, table, ledger.time_kind)):
-        if completed := past.waiting_for(ledger, run, incomplete):
-            events.append(told(problem, *completed) | {"type": "amended"})
-        else:
-            events.append(told(problem, number, run))
-            number += 1
-    return events

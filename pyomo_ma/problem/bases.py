@@ -101,7 +101,7 @@ def _held_sign(problem: Evaluator, optimum: Point, source: Any, side: str | None
     if not gaps:
         raise ValueError(
             f"active_set: {source.name} is not an active inequality, an input or a bounded measured Var"
-            + (f" with a {side} bound" if side else "")
+            + (f" with {'an' if side == 'upper' else 'a'} {side} bound" if side else "")
             + ". Name one of those."
         )
     return max(gaps, key=lambda sign: gaps[sign])
