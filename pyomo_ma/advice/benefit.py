@@ -69,9 +69,8 @@ def sampled_benefit(estimate: PlantEstimate, baseline: Array) -> pd.DataFrame:
         return _table(estimate, baseline, [], 0)
     sizes = np.diff(edges)[is_comparable]
     means, covariance = hindsight.gains(drawn)
-    scatter = (
-        np.diff(means, prepend=means[0]) ** 2 / 2
-    )  # within a stretch, judged by the difference from the last
+    # The scatter within a stretch is judged by the difference from the last.
+    scatter = np.diff(means, prepend=means[0]) ** 2 / 2
     total_variances = _variances_of_sums(covariance * np.outer(sizes, sizes))
     total_variances += (sizes * (sizes - 1) * scatter).cumsum()
     columns = [means, np.diag(covariance), (sizes * means).cumsum(), total_variances]

@@ -15,14 +15,12 @@ from pyomo_ma.estimation.ranking import best_first, by_merit, first_admissible, 
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
 
-CANDIDATES = (
-    24  # of the newest runs, and as many of the cheapest, so that the work does not grow with the campaign
-)
+# So many of the newest runs compete, and as many of the cheapest, so that the work does not grow with the campaign.
+CANDIDATES = 24
 FRESH = 2  # usual intervals: in so few the plant has not moved on
 DEVIATIONS = 2.0  # by which a run that is only inferred to meet a limit must do so
-DISAGREEMENT = (
-    3.0  # standard deviations between a run and today's estimate of it, beyond which it is outdated
-)
+# Standard deviations between a run and today's estimate of it, beyond which it is outdated.
+DISAGREEMENT = 3.0
 
 
 def best_run(context: Context, get_estimate: Callable[[], PlantEstimate]) -> Run | None:

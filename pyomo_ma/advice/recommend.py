@@ -22,12 +22,8 @@ from pyomo_ma.schemes.auto.acquisition import Subproblem, safe_step
 from pyomo_ma.schemes.auto.radius import declared_radius
 
 EVIDENCE = 1.0  # standard deviations by which the gain from leaving a run's set points is discounted
-SHARES = (
-    0.0,
-    0.25,
-    0.5,
-    0.75,
-)  # of the way from that run to the corrected model's optimum, tried besides all of it
+# Shares of the way from that run to the corrected model's optimum, tried besides all of it.
+SHARES = (0.0, 0.25, 0.5, 0.75)
 PENALTY = 2.0  # times a limit's multiplier is the price of its excess: more than the excess can gain
 
 
@@ -59,9 +55,8 @@ def recommend(estimate: PlantEstimate) -> Array | None:
         return min((problem.region.distance(point.inputs, run.inputs) for run in runs), default=np.inf)
 
     def demerit(point: Point) -> tuple[bool, float]:
-        is_near_failure = distance(point, failed) < distance(
-            point, estimate.runs
-        )  # the estimate knows of none
+        # The estimate knows of no failure.
+        is_near_failure = distance(point, failed) < distance(point, estimate.runs)
         discount = EVIDENCE * estimate.change_deviation(reference, point)
         return is_near_failure, subproblem.at(point).values[0] + discount
 

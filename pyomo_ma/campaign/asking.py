@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_ma.advice.advisor import Advisor
-from pyomo_ma.campaign.conditions import has_staled
+from pyomo_ma.campaign.conditions import given_over_model, has_staled
 from pyomo_ma.campaign.diagnostics import diagnostics, explanation_data
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import circumstances
@@ -45,7 +45,7 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: boo
     if pending is not None:
         time = ledger.pending_time if time is None else time
         tracker.follow_model()
-        if _keep_pending(loop, tracker.context(disturbances, time, before), before, time):
+        if _keep_pending(loop, tracker.context(disturbances, time, before), before, disturbances, time):
             return ledger.trial(pending)
 
     tracker.follow_model(strict=True, thorough=thorough)
@@ -73,7 +73,9 @@ def _propose(loop: Loop, context: Context, before: Event) -> tuple[Proposal, Eve
     )
 
 
-def _keep_pending(loop: Loop, context: Context, before: Event, time: Time) -> bool:
+def _keep_pending(
+    loop: Loop, context: Context, before: Event, disturbances: Mapping[str, float], time: Time
+) -> bool:
     """Return whether the pending trial holds in this context. If it does, it takes on the time of this ask."""
     ledger, problem = loop.ledger, context.problem
     asked = ledger.asked[ledger.pending_id or 0]
@@ -91,10 +93,14 @@ def _keep_pending(loop: Loop, context: Context, before: Event, time: Time) -> bo
         proposed_at = time
     if cause:
         logger.warning("Trial %d %s, and is replaced. If it was run, it can still be told.", number, cause)
-    elif time not in (None, asked.get("at")):
+        return False
+    # A value that is given now also overrules one that has been set on the model since the first ask.
+    on_model = asked.get("on_model", {}) | given_over_model(problem, disturbances).get("on_model", {})
+    if time not in (None, ledger.pending_time) or on_model != asked.get("on_model", {}):
         _point_out_time(loop, context, number, time)
-        loop.record([asked | {"at": time, "replaces": number, "proposed_at": proposed_at}])
-    return cause is None
+        again = {"replaces": number, "proposed_at": proposed_at, "on_model": on_model}
+        loop.record([asked | again | circumstances({}, time)])
+    return True
 
 
 def _wait_since(context: Context, time: Time) -> float:
@@ -108,7 +114,7 @@ def _wait_since(context: Context, time: Time) -> float:
 
 def _point_out_time(loop: Loop, context: Context, trial: int, time: Time) -> None:
     if doubt := doubt_of_times(context.runs, {trial: time}):
-        loop.warn_once(doubt, doubt)
+        loop.warn_once(doubt.message, doubt.message)
 
 
 def _record_trial(loop: Loop, context: Context, proposal: Proposal, event: Event) -> None:

@@ -76,7 +76,7 @@ class Campaign:
         loop = self._loop
         with loop.changing():
             given = read_disturbances(disturbances, loop.problem.disturbances)
-            trial = asking.ask(loop, given, read_time(time, loop.ledger.time_kind))
+            trial = asking.ask(loop, given, read_time(time, loop.ledger.told_time_kind))
             loop.publisher.publish(loop.problem, loop.scheme, loop.ledger)
         return trial
 

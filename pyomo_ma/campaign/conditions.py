@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pyomo_ma.campaign.storage.ledger import Event, Ledger
+from pyomo_ma.campaign.times import time_in_numbers
 from pyomo_ma.errors import SolveError
 from pyomo_ma.modeling.upstream import upstream_of_outputs
 from pyomo_ma.nlp.pyomo_private import stored_value
@@ -62,15 +63,27 @@ def unrecorded_constants(problem: Problem, ledger: Ledger, earlier: Values) -> l
     return [{"type": "constants", "values": earlier, "conditions": undeclared}]
 
 
+def given_over_model(problem: Problem, given: Values) -> Event:
+    """Return the field that records the Pyomo model's own values of disturbances for which others are `given`."""
+    return {"on_model": {name: problem.conditions_on_model[name] for name in given}} if given else {}
+
+
 def latest_conditions(problem: Problem, ledger: Ledger) -> dict[str, float]:
     """Return the latest value of each condition, by name.
 
-    That of a disturbance is the one that was last given with a trial, unless the Pyomo model's has been set since.
+    That of a disturbance is the one of the last trial, or of a run with a later time that has been imported since.
+    But if the Pyomo model's value has been set since that trial, it is the latest.
     """
     on_model = problem.conditions_on_model
-    asked = next(reversed(ledger.asked.values()), {})
-    given = ledger.results.get(asked.get("trial", 0), asked).get("disturbances", {})
-    on_model_then = asked.get("on_model", {})
+    if not (ledger.asked and problem.disturbances):
+        return dict(on_model)
+    number, asked = next(reversed(ledger.asked.items()))
+    last_trial = ledger.results.get(number, asked)
+    on_model_then = asked.get("on_model", {}) | last_trial.get("on_model", {})
+    imported = [ledger.results[k] for k in range(number + 1, ledger.next_trial) if k in ledger.results]
+    # An unknown time compares as neither earlier nor later, which leaves the trial in its place.
+    latest = max([last_trial, *imported], key=lambda event: time_in_numbers(event.get("at")))
+    given = latest.get("disturbances", {})
     unchanged = [
         name for name in problem.disturbances if name in given and on_model_then.get(name) == on_model[name]
     ]

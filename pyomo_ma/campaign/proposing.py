@@ -20,7 +20,8 @@ from pyomo_ma.validation import listing
 
 def visible_runs(scheme: Scheme, runs: Sequence[Run]) -> list[Run]:
     """Return the runs that a scheme gets: all if it accepts missing values, and otherwise the complete ones."""
-    return list(runs) if getattr(scheme, "accepts_missing", False) else complete_runs(runs)
+    accepts_missing = getattr(scheme, "accepts_missing", False)
+    return list(runs) if accepts_missing and not callable(accepts_missing) else complete_runs(runs)
 
 
 @working("choosing the next trial")

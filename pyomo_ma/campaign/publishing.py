@@ -19,14 +19,14 @@ class Publisher:
 
     def __init__(self) -> None:
         self._unpublished: Proposal | None = None
-        self._trials_covered = (
-            0  # the asked trials whose latest correction is on the block, or is `_unpublished`
-        )
+        # The number of asked trials whose latest correction is on the block, or is `_unpublished`.
+        self._trials_covered = 0
 
     def note(self, proposal: Proposal, ledger: Ledger) -> None:
         """Take note of the proposal that has just become the ledger's newest trial."""
         if proposal.modifiers is not None:
             self._unpublished = proposal
+        # A proposal without a correction leaves the last one standing, which is unknown here after reopening.
         if proposal.modifiers is not None or self._trials_covered == len(ledger.asked) - 1:
             self._trials_covered = len(ledger.asked)
 

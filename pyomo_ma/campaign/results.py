@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 
 from pyomo_ma.campaign import past
 from pyomo_ma.campaign.arguments import read_disturbances, read_outputs, read_run_noise
+from pyomo_ma.campaign.conditions import given_over_model
 from pyomo_ma.campaign.gross_errors import mark_gross_errors
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import Measurement, circumstances, told
@@ -21,6 +23,7 @@ from pyomo_ma.campaign.times import Time, doubt_of_times, read_time
 from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.context import Context
+from pyomo_ma.problem.problem import Problem
 from pyomo_ma.validation import by_name, listing, read_values
 
 logger = logging.getLogger(__name__)
@@ -37,20 +40,20 @@ def tell(
     inputs = {} if inputs is None else inputs
     applied = read_values(f"The inputs of trial {number}", inputs, problem.inputs, planned["inputs"])
     conditions = problem.conditions_on_model | planned.get("disturbances", {})
-    if (
-        number not in ledger.withdrawn
-    ):  # the user may have brought an undeclared condition up to date since the ask
+    # The user may have brought an undeclared condition up to date since the ask.
+    if number not in ledger.withdrawn:
         undeclared = problem.conditions[len(problem.disturbances) :]
         conditions |= {name: problem.conditions_on_model[name] for name in undeclared}
+    given = read_disturbances(disturbances, problem.disturbances)
     measurement = Measurement(
         inputs=applied,
         outputs=measured,
         noise=read_run_noise(noise, problem.outputs, measured),
-        disturbances=conditions | read_disturbances(disturbances, problem.disturbances),
+        disturbances=conditions | given,
         time=_planned_time(context, ledger, number) if time is None else read_time(time, ledger.time_kind),
     )
     _warn_of_kept_inputs(ledger, number, planned["inputs"], by_name(inputs, "inputs"))
-    _record_measured(loop, context, [told(problem, number, measurement)])
+    _record_measured(loop, context, [told(problem, number, measurement) | given_over_model(problem, given)])
 
 
 def amend(loop: Loop, trial: Trial | int, outputs: Any, noise: Any) -> None:
@@ -80,7 +83,7 @@ def amend(loop: Loop, trial: Trial | int, outputs: Any, noise: Any) -> None:
         outputs=np.where(np.isnan(late), before.outputs, late),
         noise=np.where(np.isnan(late + late_noise), before.noise, late_noise),
     )
-    _record_measured(loop, context, [told(problem, number, amended) | {"type": "amended"}])
+    _record_measured(loop, context, [_amended(problem, ledger, number, amended)])
 
 
 def fail(loop: Loop, trial: Trial | int, reason: str) -> None:
@@ -114,12 +117,19 @@ def add_runs(loop: Loop, table: Any) -> int:
     count = 0
     for run in past.unseen(ledger, past.read_past_runs(problem, table, ledger.time_kind)):
         if completed := past.waiting_for(ledger, run, incomplete):
-            events.append(told(problem, *completed) | {"type": "amended"})
+            events.append(_amended(problem, ledger, *completed))
         else:
             events.append(told(problem, ledger.next_trial + count, run))
             count += 1
     _record_measured(loop, context, events)
     return count
+
+
+def _amended(problem: Problem, ledger: Ledger, number: int, measurement: Measurement) -> Event:
+    """Return the event that completes a result. It keeps what was noted when that result was told."""
+    before = ledger.results[number]
+    noted = {name: copy(before[name]) for name in ("far", "on_model") if name in before}
+    return told(problem, number, measurement) | noted | {"type": "amended"}
 
 
 def _context_now(loop: Loop) -> Context:
@@ -136,10 +146,12 @@ def _record_measured(loop: Loop, context: Context, events: Sequence[Event]) -> N
     times = {event["trial"]: event.get("at") for event in events if event["type"] == "told"}
     # The time of an ask has been checked by that ask.
     unchecked = {
-        trial: time for trial, time in times.items() if time != ledger.asked.get(trial, {}).get("at")
+        trial: time
+        for trial, time in times.items()
+        if time != ledger.asked.get(trial, {}).get("at") or ledger.is_just_withdrawn(trial)
     }
     if doubt := doubt_of_times(context.runs, unchecked, are_past=unchecked.keys().isdisjoint(ledger.asked)):
-        logger.warning("%s", doubt)
+        logger.warning("%s", doubt.message)
     loop.record(events)
 
 
@@ -168,21 +180,29 @@ def _unfinished(ledger: Ledger, number: int) -> Event:
 
 
 def _planned_time(context: Context, ledger: Ledger, number: int) -> Time:
-    """Return the time of a run that is told without one: that of its withdrawn result, or else that of its ask.
+    """Return the time of a run that is told without one: that of its ask, or of a result withdrawn since that ask.
 
-    A run may have been withdrawn for its time, so it does not inherit one that is in doubt.
+    A run may have been withdrawn for its time. So of those two, it takes one that is not in doubt if it can, and it
+    never takes one that is out of order.
     """
-    planned = [events[number].get("at") for events in (ledger.withdrawn, ledger.asked) if number in events]
+    is_correction = ledger.is_just_withdrawn(number)
+    sources = [ledger.withdrawn, ledger.asked] if is_correction else [ledger.asked]
+    planned = [events.get(number, {}).get("at") for events in sources]
     fitting = [time for time in planned if time is not None and ledger.time_kind in (None, type(time))]
-    is_past = number not in ledger.asked
+    if not (is_correction and fitting):
+        return next(iter(fitting), None)
+    possible = []
     for time in fitting:
-        if number not in ledger.withdrawn or not doubt_of_times(context.runs, {number: time}, is_past):
+        doubt = doubt_of_times(context.runs, {number: time}, are_past=number not in ledger.asked)
+        if doubt is None:
             return time
-    if fitting:
+        if not doubt.out_of_order:
+            possible.append(time)
+    if not possible:
         logger.warning(
             "Trial %d is recorded without its doubtful time, %s. To keep it, give it.", number, fitting[0]
         )
-    return None
+    return next(iter(possible), None)
 
 
 def _warn_of_kept_inputs(ledger: Ledger, number: int, planned: list[float], given: Mapping[str, Any]) -> None:

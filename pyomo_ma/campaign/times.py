@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import date, datetime, timezone
 from typing import Any
 
@@ -12,14 +13,23 @@ import pandas as pd
 
 from pyomo_ma.estimation.clock import out_of_order
 from pyomo_ma.estimation.run import Run
+from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.validation import is_finite, listing
 
 Time = float | str | None  # as the ledger holds it: a number, a date in ISO form, or none
 
-FAR_APART = (
-    100.0  # times the longest other interval: a weekend after hourly runs is less, and a wrong year is more
-)
+# Times the longest other interval: a weekend after runs every quarter of an hour is less, and a wrong year is more.
+FAR_APART = 300.0
 ENOUGH_INTERVALS = 3  # other ones, before anything can be called far
+_REMEDY = "If a time was mistyped, ask again, or withdraw the run and tell it with the right time."
+
+
+@dataclass(frozen=True)
+class TimeDoubt:
+    """A warning about new times. Unless one of them is `out_of_order`, they may well be right, as after a shutdown."""
+
+    message: str
+    out_of_order: bool = False
 
 
 def read_time(given: Any, kind: type | None) -> Time:
@@ -69,7 +79,7 @@ def time_in_numbers(time: Time) -> float:
         return moment.replace(tzinfo=timezone.utc).timestamp()
 
 
-def doubt_of_times(runs: Sequence[Run], new: Mapping[int, Time], are_past: bool = False) -> str | None:
+def doubt_of_times(runs: Sequence[Run], new: Mapping[int, Time], are_past: bool = False) -> TimeDoubt | None:
     """Return a warning if new times are far out of order, or far from all the others, and otherwise None.
 
     Args:
@@ -86,24 +96,29 @@ def doubt_of_times(runs: Sequence[Run], new: Mapping[int, Time], are_past: bool 
     is_past = np.array([entries[trial][1] for trial in trials.tolist()])
     is_new = np.isin(trials, list(new))
 
+    known_times = np.where(is_new, np.nan, times)
     if not are_past:
-        known = out_of_order(np.where(is_new, np.nan, times), is_past)
-        if len(misplaced := trials[out_of_order(times, is_past) & ~known]):
-            return (
-                f"The time of trial {listing(misplaced.tolist())} is far out of order with the other trials, and is "
-                "not believed. If it was mistyped, ask again, or withdraw the run and tell it with the right time."
+        is_misplaced = out_of_order(times, is_past) & ~out_of_order(known_times, is_past)
+        if is_misplaced.any():
+            return TimeDoubt(
+                f"The time of trial {listing(trials[is_misplaced].tolist())} is far out of order with the other "
+                f"trials, and is not believed. {_REMEDY}",
+                out_of_order=bool(is_misplaced[is_new].any()),
             )
+    if (ends := _far_apart(times)) and not _far_apart(known_times):
+        return TimeDoubt(
+            f"The time from trial {trials[ends[0]]} to trial {trials[ends[1]]} is over {FAR_APART:g} times as long as "
+            f"any other between runs. After so long a pause, the earlier runs count for less. {_REMEDY}"
+        )
+    return None
+
+
+def _far_apart(times: Array) -> list[int]:
+    """Return the places of two successive times whose interval dwarfs all others, or none. NaN is no time."""
     order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
     intervals = np.diff(times[order])
     if np.count_nonzero(intervals) <= ENOUGH_INTERVALS:
-        return None
+        return []
     longest = int(np.argmax(intervals))
-    ends = order[longest : longest + 2]
-    ratio = intervals[longest] / np.delete(intervals, longest).max()
-    if ratio > FAR_APART and is_new[ends].any():
-        return (
-            f"The time from trial {trials[ends[0]]} to trial {trials[ends[1]]} is {ratio:.3g} times as long as any "
-            "other, so the earlier runs count for little. If a time was mistyped, ask again, or withdraw the run and "
-            "tell it with the right time."
-        )
-    return None
+    is_far = intervals[longest] > FAR_APART * np.delete(intervals, longest).max()
+    return order[longest : longest + 2].tolist() if is_far else []

@@ -19,7 +19,7 @@ from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.problem.implied import with_implied_parameters
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.recompiling import with_edits
+from pyomo_ma.problem.recompiling import ranges_restored, with_edits
 from pyomo_ma.schemes.auto import Auto
 from pyomo_ma.schemes.base import Scheme, State
 from pyomo_ma.validation import listing
@@ -88,7 +88,7 @@ class Tracker:
 
     def advisor(self, disturbances: Mapping[str, float] | None = None) -> Advisor:
         """Return the advice for now: for the Pyomo model as it is, and for these disturbances or else the latest."""
-        ledger, followed = self._ledger, self._with_edits(strict=False, thorough=False)
+        ledger, followed = self._ledger, self._for_reading()
         conditions = latest_conditions(followed.problem, ledger) | dict(disturbances or {})
         key = (followed, len(ledger.events), conditions)  # all that the context is made from
         if self._advisor is None or self._advisor[0] != key:
@@ -125,23 +125,30 @@ class Tracker:
         return Context(problem, runs, replace(memory, set_aside=asked.get("set_aside", [])))
 
     def _with_edits(self, strict: bool, thorough: bool) -> _Followed:
-        """Return the model as it is now. Compiling is slow, so the result is kept for as long as the edits stand."""
+        """Return the model as it is now. The arguments are those of `follow_model`."""
         followed = self._followed
         try:
-            key = (followed, followed.problem.layout.current_values())
-            if self._edited and self._edited[0] == key and not thorough:
-                return self._edited[1]
             problem = with_edits(followed.problem, thorough)
             if problem is followed.problem:
                 return followed
             if problem.revision == followed.problem.revision:
                 return replace(followed, problem=problem)
-            self._edited = key, self._follow(problem, followed.earlier)
-            return self._edited[1]
+            return self._follow(problem, followed.earlier)
         except (SolveError, ValueError):
             if strict:
                 raise
             return followed
+
+    def _for_reading(self) -> _Followed:
+        """Return the model as it is now, and leave no trace of it on the block. Compiling is slow, so it is kept."""
+        try:
+            key = (self._followed, len(self._ledger.events), self.problem.layout.current_values())
+        except ValueError:  # an edit that cannot be followed
+            return self._followed
+        if self._edited is None or self._edited[0] != key:
+            with ranges_restored(self.problem.block):
+                self._edited = key, self._with_edits(strict=False, thorough=False)
+        return self._edited[1]
 
     def _follow(self, problem: Problem, earlier: Mapping[str, float]) -> _Followed:
         """Return the view of a problem whose revision is new."""

@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 def add_ask(parser: argparse.ArgumentParser) -> None:
     add_campaign(parser)
     stored.add_start(parser)
-    add_values(parser, "--disturbance", "a disturbance's value now; by default the model's")
+    add_values(parser, "--disturbance", "a disturbance's value now; by default its latest")
     parser.add_argument(
         "--time", type=time_value, help="a number, a date or now; by default now, once the store has dates"
     )

@@ -19,9 +19,9 @@ from pyomo_ma.numerics.arrays import Array
 class Clock:
     """The runs and then the next trial on one time line.
 
-    - A run without a time is one usual interval after the run before it. So is one whose time is far out of order.
     - Runs with equal times keep their order, and are spread over the time up to the next stamp.
-    - Imported runs may have been made in any order. The campaign's own were made in the order of their trials.
+    - A run without a time counts as having the latest time before it. So does one whose time is far out of order.
+    - Imported runs may have been made in any order. Those without a time come before the campaign's own timed runs.
 
     Attributes:
         trials: The runs' numbers, rising.
@@ -47,7 +47,7 @@ class Clock:
         return self if math.isnan(self.times[-1]) else replace(self, times=np.append(self.times[:-1], np.nan))
 
     def ages(self, runs: Sequence[Run]) -> Array:
-        """Return how many usual intervals each of these runs lies before the next trial."""
+        """Return how many usual intervals each of these runs lies before the next trial, or the newest run if later."""
         return self._ages[np.searchsorted(self.trials, [run.trial for run in runs])]
 
     @cached_property
@@ -61,17 +61,16 @@ def _positions(times: Array, is_past: Array) -> Array:
     is_timed = np.isfinite(times)
     if not is_timed.any():
         return np.arange(len(times), dtype=float)
-    timed = np.full(len(times), np.nan)
-    timed[is_timed] = _spread(
-        (times[is_timed] - times[is_timed].min()) / (usual_interval(times, is_past) or 1.0)
-    )
-    is_live = is_timed & ~is_past
-    if not is_live.any():  # all the entries without a time come after the newest import
-        return np.where(is_timed, timed, np.nanmax(timed) + np.cumsum(~is_timed))
-    # Count from the latest live run with a time, or back from the first.
-    reference = np.maximum.accumulate(np.where(is_live, np.arange(len(times)), np.argmax(is_live)))
-    counted = np.cumsum(~is_timed | is_live)
-    return np.where(is_timed, timed, timed[reference] + counted - counted[reference])
+    is_timed_own = is_timed & ~is_past
+    first = np.argmax(is_timed_own if is_timed_own.any() else is_timed)
+    # These have no earlier time to go by, so they are counted back from the first.
+    is_early = ~is_timed & ((np.arange(len(times)) < first) | (is_past & is_timed_own.any()))
+    stamps = np.where(is_timed, times, np.fmax.accumulate(times))[~is_early]
+    interval = _usual_interval(stamps, is_past[~is_early]) or 1.0
+    positions = np.empty(len(times))
+    positions[~is_early] = _spread((stamps - stamps.min()) / interval)
+    positions[is_early] = positions[first] - np.arange(is_early.sum(), 0, -1)
+    return positions
 
 
 def _spread(positions: Array) -> Array:
@@ -85,17 +84,17 @@ def _spread(positions: Array) -> Array:
     return spread
 
 
-def usual_interval(times: Array, is_past: Array) -> float:
+def _usual_interval(times: Array, is_past: Array) -> float:
     """Return the usual time between the campaign's own runs, or else between the imported ones, or else 0.
 
-    The last entry is the next trial. The wait for it counts as an interval if it is longer than usual.
+    All entries have a time, and the last is the next trial. The wait for it counts as an interval if it is longer
+    than usual.
     """
-    is_timed_run = np.append(np.isfinite(times[:-1]), False)
-    live, now = times[is_timed_run & ~is_past], times[-1]
-    usual = _pace(live) or _pace(times[is_timed_run & is_past])
+    live, now = times[:-1][~is_past[:-1]], times[-1]
+    usual = _pace(live) or _pace(times[is_past])
     if len(live) and now > live.max() + usual:
         usual = _pace(np.append(live, now))
-    return usual or _pace(times[np.isfinite(times)])
+    return usual or _pace(times)
 
 
 def _pace(times: Array) -> float:
@@ -118,24 +117,30 @@ def _pace(times: Array) -> float:
 def out_of_order(times: Array, is_past: Array) -> Array:
     """Return which entries have a time that is far from where their order puts them.
 
-    The most times that agree with the order of the trials are believed, and each other is held against its neighbours
-    among those. An imported run is out of order if it lies far after the last entry.
+    The campaign's own times must rise with its trials, and no import can be later than a run that follows it. The most
+    times that agree with this are believed. Each other is held against its two neighbours among those.
 
     Args:
-        times: The times of the runs in the order of their trials, with NaN for none. The last is the latest trial's.
+        times: The times in the order of the trials, with NaN for none.
         is_past: Which entries are imported runs.
     """
-    live = np.flatnonzero(np.isfinite(times) & ~is_past)
-    rising = live[_longest_rising(times[live])]
-    if len(rising) == len(live) and not (times > times[-1]).any():
-        return np.zeros(len(times), dtype=bool)
-    agreeing = np.where(is_past, times, np.nan)
-    agreeing[rising] = times[rising]
-    slack = constants.OUT_OF_ORDER * usual_interval(agreeing, is_past)
-    earliest = np.fmax.accumulate(np.where(is_past, np.nan, agreeing))
-    latest = np.fmin.accumulate(np.where(is_past, np.nan, agreeing)[::-1])[::-1]
-    is_misplaced = (times < earliest - slack) | (times > latest + slack)
-    return np.where(is_past, times > agreeing[-1] + slack, is_misplaced)
+    places = np.arange(len(times))
+    is_timed_own = np.isfinite(times) & ~is_past
+    last_own = np.maximum.accumulate(np.where(is_timed_own, places, -1))
+    # An import that is older than the run before it contradicts nothing. The others are put in order of time.
+    is_history = is_past & (last_own >= 0) & (times < times[last_own])
+    order = np.lexsort((times, is_past, last_own))
+    order = order[(np.isfinite(times) & ~is_history)[order]]
+    sequence = times[order]
+    rising = _longest_rising(sequence)
+    is_out = np.zeros(len(times), dtype=bool)
+    if len(rising) < len(order):
+        believed = np.where(np.isin(np.arange(len(order)), rising), sequence, np.nan)
+        earliest = np.fmax.accumulate(believed)
+        latest = np.fmin.accumulate(believed[::-1])[::-1]
+        slack = constants.OUT_OF_ORDER * _pace(sequence[rising])
+        is_out[order] = (sequence < earliest - slack) | (sequence > latest + slack)
+    return is_out
 
 
 def _longest_rising(values: Array) -> Array:

@@ -35,6 +35,7 @@ WIDE_SPREAD = 2.0  # the ageing parts together, an unknown noise, a single slope
 TOLD_NOISE_SPREAD = 0.15  # the noise that the user gives is nearly right
 POOLING = 0.3  # the share of an output's prior variance that it has in common with the other outputs
 LEARNING_STEPS = 3  # per ask. The amplitudes carry over, so they need not converge each time
+WARM_UP = 3  # asks' worth of learning that bring the amplitudes from the prior to near their mode
 
 # The kernel's shape.
 ADDITIVE_LENGTH = 0.4  # in ranges: a bend or two over a range
@@ -53,16 +54,13 @@ LOG_ODDS = 1.0  # by which the evidence must favour an error that multiplies
 
 # Time.
 INTERVALS = 200  # the latest ones set the usual interval: enough to span several nights and weekends
-OUT_OF_ORDER = (
-    10.0  # usual intervals by which a time may contradict the order of the runs and still be believed
-)
+OUT_OF_ORDER = 10.0  # usual intervals by which a believed time may contradict the order of the runs
 
 # Outliers and limits.
 SURPRISE = 5.0  # standard deviations. Chance gives that once in a million runs
 NOTICEABLE = 0.003  # in scales: a smaller error does no harm, however sure the prediction
-WORTH_REPEATING = (
-    0.2  # of a limit's scale: a doubted first reading that moves a limit by less misleads no step
-)
+JUMP_EVIDENCE = 2.5  # in log density: odds of twelve to one, at which a step change outlasts a correction
+WORTH_REPEATING = 0.2  # of a limit's change over a range: a smaller error in a first run misleads no step
 TOLERATED = 0.008  # of a limit's scale: an excess, or an uncertainty, that is too small to act on
 
 # Bounds on the work of an ask.
@@ -70,5 +68,7 @@ WINDOW = 50  # the runs that are learned from,
 WINDOW_PER_COORDINATE = 3  # with so many more for each input or disturbance,
 MOST_COORDINATES = 20  # of which so many count
 NEWEST = 8  # runs that always stay in the window, so that a change shows
+MOST_JUDGED = 8  # runs that one ask tests for a surprise; more new ones are taken for an import
+MOST_CHANGES = 9  # step changes that are remembered; the window seldom reaches back over more
 RECENT = 64  # runs for which a failure or an outlier still bears on a decision
 MOST_PARAMETERS = 6  # combinations of them; each costs one more factorization per simulation

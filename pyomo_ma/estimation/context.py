@@ -63,7 +63,8 @@ class Context:
                 return np.zeros((len(problem.outputs), 0))
             return problem.model_gradients(point_of(problem, run))[:, len(run.inputs) :]
 
-        latest = [run for run in self.runs if run.usable][-MOST_RESIMULATED:]
+        by_version = sorted((run for run in self.runs if run.usable), key=attrgetter("version"))
+        latest = sorted(by_version[-MOST_RESIMULATED:], key=attrgetter("trial"))
         runs = [
             replace(run, mismatch=run.outputs - run.model_outputs, by_parameters=sensitivities(run))
             for run in latest

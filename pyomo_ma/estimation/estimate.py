@@ -131,9 +131,8 @@ class PlantEstimate:
         span, n = problem.region.span, len(problem.inputs)
         prediction = self.posterior.predict(self.value_and_gradient(point))
         plant, units = self.plant_values(prediction)
-        slopes = (
-            units * (prediction.sites.model + prediction.mean)[:, 1:]
-        )  # of the plant, by the inputs in ranges
+        # These are the plant's slopes by the inputs in ranges.
+        slopes = units * (prediction.sites.model + prediction.mean)[:, 1:]
         (offsets,) = self.offsets([point], prediction)
         first_order = np.zeros((len(offsets), n))
         first_order[self.rows] = slopes / span - problem.model_gradients(point)[self.rows, :n]

@@ -10,9 +10,7 @@ from pyomo_ma.estimation.kernel import PARTS, transposed
 from pyomo_ma.estimation.posterior import Posterior, times
 from pyomo_ma.numerics.arrays import Array
 
-LONGEST_STEP = (
-    1.0  # in a log amplitude: one prior standard deviation, beyond which a Newton step is not trusted
-)
+LONGEST_STEP = 1.0  # in a log amplitude: one prior standard deviation, as far as a Newton step is trusted
 # The changes that are tried in a single slope's log amplitude. They reach far up, to a slope of the wrong sign.
 SLOPE_CHANGES = np.array([0.0, -0.3, 0.3, -1.0, 1.0, 2.0, 3.0, 4.0])
 
@@ -48,9 +46,8 @@ def _next_own(posterior: Posterior, from_single_slopes: Array) -> Array:
     """
     outputs, parts, runs, _ = posterior.parts.shape
     variances, alpha, precision = posterior.variances, posterior.alpha, posterior.precision
-    explained = (
-        times(posterior.parts, alpha[:, None]) * variances[:, :, None]
-    )  # each part's share of the mismatch
+    # Each part's share of the mismatch.
+    explained = times(posterior.parts, alpha[:, None]) * variances[:, :, None]
     traces = times(posterior.parts.reshape(outputs, parts, runs * runs), precision.reshape(outputs, -1))
     gradient = times(explained, alpha) - traces * variances  # Rasmussen and Williams (2006), eq. 5.9
     gradient[:, PARTS.index("slope")] += from_single_slopes

@@ -82,7 +82,8 @@ class Kernel:
     """The shape of the prior covariance. It follows the model, which is likely to be wrong where it responds.
 
     Attributes:
-        steepness: Each coordinate's share of the model's squared slope; shape (outputs, coordinates).
+        steepness: Each coordinate's squared slope in the model, as a share of the output's squared scale, and evened
+            out a little; shape (outputs, coordinates).
         relevance: The same, but with the slopes that the model's curvature brings nearby.
         hessians: The model's second derivatives, in scales; shape (outputs, coordinates, coordinates).
         parameters: How many sensitivities a site has.

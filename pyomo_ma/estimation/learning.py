@@ -21,9 +21,7 @@ from pyomo_ma.estimation.window import capacity, most_informative, preselected
 
 logger = logging.getLogger(__name__)
 
-NEARLY_ADMISSIBLE = (
-    0.01  # in ranges: the average of a trend may lie this far beyond a bound that the plant keeps
-)
+NEARLY_ADMISSIBLE = 0.01  # in ranges: a trend's average may lie this far beyond a bound that the plant keeps
 
 
 def estimate_plant(context: Context, every_output: bool = False) -> PlantEstimate:
@@ -44,14 +42,14 @@ def estimate_plant(context: Context, every_output: bool = False) -> PlantEstimat
         return _at_next_trial(fitter.condition(memory))
 
     # After an import, or for outputs that were not modelled, the amplitudes are far from their mode.
-    if len(new_runs) > constants.NEWEST or every_output:
+    if len(new_runs) > constants.MOST_JUDGED or every_output:
         memory = _warmed_up(fitter, memory, new_runs[-1:])
-    if context.memory.version and any(map(_is_revised, changed)):
-        memory = outliers.reconsider(fitter, memory)
+    if context.memory.version and (revised := list(filter(_is_revised, changed))):
+        memory = outliers.reconsider(fitter, memory, revised[-1].trial)
 
     conditioned = None
-    for new in new_runs[-constants.NEWEST :]:
-        if new.kind != "past" and new.trial in memory.window:
+    for new in [run for run in new_runs if run.kind != "past"][-constants.MOST_JUDGED :]:
+        if new.trial in memory.window:
             conditioned = fitter.condition(memory)
             memory = outliers.screen(fitter, conditioned, new)
             if (memory.window, memory.changes) != (conditioned.memory.window, conditioned.memory.changes):
@@ -113,7 +111,7 @@ def _warmed_up(fitter: Fitter, memory: Memory, unjudged: Sequence[Run]) -> Memor
     warming = replace(
         memory, window=[trial for trial in memory.window if trial not in left_out] or memory.window
     )
-    for _ in range(constants.LEARNING_STEPS):
+    for _ in range(constants.WARM_UP):
         warming = fitter.learn(warming).memory
     return replace(warming, window=memory.window)
 

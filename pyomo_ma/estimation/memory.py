@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,13 @@ class Memory:
         if "groups" in state:
             state = _from_format_1(state)
         memory = Memory(**{item.name: state[item.name] for item in fields(Memory) if item.name in state})
-        return _with_version(memory, state, runs) if "seen" in state else memory
+        return _with_version(memory, state, runs) if _is_unversioned(state) else memory
+
+    def write(self, state: dict[str, Any]) -> None:
+        """Put the memory into a scheme's state, in place of one of any release. A wrapping scheme's entries stay."""
+        if _is_unversioned(state):
+            state.clear()
+        state.update(asdict(self))
 
     @property
     def valid_from(self) -> int:
@@ -56,6 +62,11 @@ class Memory:
         trials = {run.trial for run in runs}
         set_aside = [trial for trial in self.set_aside if trial not in trials]
         return replace(self, window=sorted(trials.union(self.window)), set_aside=set_aside)
+
+
+def _is_unversioned(state: Mapping[str, Any]) -> bool:
+    """Return whether a state was stored by a release whose runs had no versions."""
+    return "seen" in state and ("open" in state or "groups" in state)
 
 
 def _from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:

@@ -80,13 +80,16 @@ def _with_step_change(memory: Memory, check: Run, suspects: Sequence[Run]) -> Me
         check.trial,
     )
     first = min(run.trial for run in [check, *suspects])
-    return replace(memory.with_runs_back(suspects), changes=[*memory.changes[-constants.NEWEST :], first])
+    return replace(
+        memory.with_runs_back(suspects), changes=[*memory.changes, first][-constants.MOST_CHANGES :]
+    )
 
 
-def reconsider(fitter: Fitter, memory: Memory) -> Memory:
+def reconsider(fitter: Fitter, memory: Memory, revised: int) -> Memory:
     """Return the memory without the verdicts that the runs no longer support, after a result was withdrawn.
 
-    A step change stays if it explains the window far better than none. A run stays aside if it still surprises.
+    A step change stays if it explains the window far better than none. The runs that are set aside nearest to the
+    `revised` trial stay so if they still surprise.
     """
     for change in memory.changes:
         if memory.window[0] >= change:
@@ -95,9 +98,10 @@ def reconsider(fitter: Fitter, memory: Memory) -> Memory:
         densities = [
             learned(fitter.condition(each).posterior, THOROUGH).log_density for each in (memory, without)
         ]
-        if 2 * (densities[0] - densities[1]) < constants.SURPRISE:
+        if densities[0] - densities[1] < constants.JUMP_EVIDENCE:
             memory = without
-    for run in _recently_set_aside(fitter.context, memory)[-constants.NEWEST :]:
+    nearest = sorted(memory.set_aside, key=lambda trial: abs(trial - revised))[: constants.MOST_JUDGED]
+    for run in fitter.context.usable(nearest):
         if _fits(fitter, memory.with_runs_back([run]), run):
             memory = memory.with_runs_back([run])
     return memory
@@ -109,13 +113,13 @@ def misfit(estimate: PlantEstimate, new_runs: Sequence[Run]) -> Run | None:
     A wild value in new territory looks plausible, until later runs come near it.
     """
     posterior = estimate.posterior
-    is_judged = np.array([run not in new_runs or run.kind == "past" for run in estimate.runs])
-    is_judged[np.argmin(posterior.runs.ages)] = False
-    innovations = np.where(is_judged, _innovations(posterior), 0.0)
+    is_retested = np.array([run not in new_runs or run.kind == "past" for run in estimate.runs])
+    is_retested[np.argmin(posterior.runs.ages)] = False
+    innovations = np.where(is_retested, _innovations(posterior), 0.0)
     row, site = map(int, np.unravel_index(np.argmax(innovations), innovations.shape))
     # The amplitudes have adapted to it, which leaves it a squared innovation of about the number of runs at most.
     # So a third of that number, within these bounds, is reason enough for the full test.
-    worth_testing = np.clip(len(is_judged) / 3, 3, THRESHOLD / 2)
+    worth_testing = np.clip(len(is_retested) / 3, 3, THRESHOLD / 2)
     is_wild = innovations[row, site] > worth_testing and _is_surprising(posterior, row, site)
     return estimate.runs[site] if is_wild else None
 

@@ -13,9 +13,8 @@ from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.problem import Problem
 
-DROPPED_AT_ONCE = (
-    5  # One in so many of the surplus runs goes in each round, since a round costs a factorization.
-)
+# One in so many of the surplus runs goes in each round, since a round costs a factorization.
+DROPPED_AT_ONCE = 5
 
 
 def capacity(problem: Problem) -> int:
@@ -25,7 +24,7 @@ def capacity(problem: Problem) -> int:
 
 
 def preselected(context: Context, runs: list[Run], center: Run) -> list[Run]:
-    """Return at most twice the capacity of these runs: the newest, and then those nearest to the centre.
+    """Return at most twice the capacity of these runs: the newest, late results, and those nearest the centre.
 
     A large import has too many runs to weigh them one by one with `most_informative`.
     """
@@ -35,8 +34,12 @@ def preselected(context: Context, runs: list[Run], center: Run) -> list[Run]:
     distances = np.linalg.norm(coordinates_of(context.problem, runs, center.inputs), axis=1)
     ages = context.learning_clock.ages(runs)
     newest = np.argsort(ages, kind="stable")[: most // 2]
+    # A result that came after that of a later trial was amended or corrected, and has yet to be weighed.
+    versions = np.array([run.version for run in runs])
+    late = np.flatnonzero(versions > np.minimum.accumulate(versions[::-1])[::-1])
+    latest_late = late[np.argsort(-versions[late])][: constants.NEWEST]
     nearest = np.lexsort((ages, distances))
-    chosen = list(dict.fromkeys([*newest, *nearest]))[: 2 * most]
+    chosen = list(dict.fromkeys([*newest, *latest_late, *nearest]))[: 2 * most]
     return [runs[k] for k in sorted(chosen)]
 
 

@@ -121,9 +121,8 @@ def _can_be_end(end: Any) -> bool:
 
     A fixed Var by itself is taken for a component, but an expression such as `0.8 * var` is an end.
     """
-    if isinstance(
-        end, IndexedComponent_slice
-    ):  # it has every attribute, and so would mislead the tests below
+    # A slice has every attribute, and so would mislead the tests below.
+    if isinstance(end, IndexedComponent_slice):
         return False
     is_constant = hasattr(end, "is_potentially_variable") and not end.is_potentially_variable()
     is_fixed_expression = hasattr(end, "is_fixed") and not hasattr(end, "ctype") and end.is_fixed()

@@ -12,9 +12,8 @@ from pyomo_ma.validation import listing
 
 # A flowsheet may have hundreds of uncorrected limits, so these two keep the warnings short enough to be read.
 MOST_OWN_MESSAGES = 3  # inequalities that get a message each. Any more share one with the bounds
-MOST_NAMED = (
-    3  # limits that share a message about what is unreached, or outputs that a limit is inferred from
-)
+# Limits that share a message about what is unreached, or outputs that a limit is inferred from.
+MOST_NAMED = 3
 
 
 def reach_warnings(structure: Structure) -> list[str]:

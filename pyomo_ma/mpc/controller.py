@@ -215,9 +215,8 @@ class EconomicMPC:
             self._note(f"the prediction failed ({failure}): restarting the observer at steady state")
             state, predicted, work = self._steady_state()
             memory.disturbance = np.zeros(len(measured))
-        innovation = np.nan_to_num(
-            measured - predicted - observer.C_d @ memory.disturbance
-        )  # 0 where missing
+        # The innovation is 0 where a measurement is missing.
+        innovation = np.nan_to_num(measured - predicted - observer.C_d @ memory.disturbance)
         memory.state = state + observer.K_x @ innovation
         memory.disturbance = memory.disturbance + observer.K_d @ innovation
         memory.work = work

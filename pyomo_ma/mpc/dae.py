@@ -148,10 +148,8 @@ class DAE:
         timeline = self.timeline
         variables = [*self.set_points, *self.states, *self.algebraic]
         signs = {id(var): [-1, 1] for var in variables}
-        for item in [
-            *self.inputs.values(),
-            *self.outputs.values(),
-        ]:  # an end that is given replaces the bound
+        # An end that is given replaces the bound.
+        for item in [*self.inputs.values(), *self.outputs.values()]:
             signs[id(item.component)] = [
                 sign for sign, end in [(-1, item.low), (1, item.high)] if end is None
             ]

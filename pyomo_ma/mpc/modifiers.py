@@ -154,9 +154,8 @@ class Estimator:
         allowed = settings.tolerance * np.ptp(records[:, outputs], axis=0) + 1e-7 * np.abs(
             records[-1, outputs]
         )
-        spread = 1 + 2 * math.sqrt(
-            2 * math.log(len(window))
-        )  # a little over the range of that many normal draws
+        # A little over the range of that many normal draws.
+        spread = 1 + 2 * math.sqrt(2 * math.log(len(window)))
         allowed += spread * np.tile(self._noise(records[-1]), 2)
         if (np.ptp(window[:, outputs], axis=0) > allowed).any():
             return None

@@ -22,14 +22,12 @@ STEP_TOLERANCE = 1e-4  # of the last step. It is still taken, and leaves about i
 ITERATIONS = 8  # near a solution Newton's method needs three at most
 HALVING = 3  # iterations in which the step must at least halve, or the guess was not near
 NEARLY_ACTIVE = 0.01  # the distance within which a limit is presumed active, before there are multipliers
-PENALTY = (
-    100.0  # on leaving an active limit, in norms of the Hessian: enough to outweigh any negative curvature
-)
+# The penalty on leaving an active limit, in norms of the Hessian: enough to outweigh any negative curvature.
+PENALTY = 100.0
 DEPENDENT = 1e-7  # the sine of the angle below which an equality follows from the others
 MET = 1e-10  # a limit that is exceeded by less is met
-INFEASIBLE = (
-    1e-4  # of the least-distance problem's residual, whose inverse is the length of the way back inside
-)
+# A tolerance on the least-distance problem's residual, whose inverse is the length of the way back inside.
+INFEASIBLE = 1e-4
 
 
 def refine(compiled: Compiled, program: Program, guess: Array, free: Array) -> tuple[Array, Array] | None:

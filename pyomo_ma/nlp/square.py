@@ -17,9 +17,8 @@ from pyomo_ma.numerics.arrays import Array
 
 STEP_TOLERANCE = 1e-11  # relative to each variable's size
 ROUNDING = 1e-12  # a residual that one more step ends, relative to the sum of its terms
-MOST_CUTS = (
-    8  # steps that bounds may cut short. Each comes a hundred times nearer, so by then no root is inside
-)
+# Steps that bounds may cut short. Each comes a hundred times nearer, so by then no root is inside.
+MOST_CUTS = 8
 
 # Continuation. A stage is a share of the way.
 STAGES = 50
@@ -30,9 +29,8 @@ LONGER = 1.7  # after one that did not
 # Along one branch, the chord between two solutions errs by a small share of the way gone. Across a pole or to
 # another root it errs by more than the whole way.
 CHORD_ERROR = 0.5
-HEADING_FOR_ZERO = (
-    0.5  # the share of its value that a state loses along the tangent, if it is about to die out
-)
+# The share of its value that a state loses along the tangent, if it is about to die out.
+HEADING_FOR_ZERO = 0.5
 
 
 class PathEnds(SolveError):
@@ -55,9 +53,8 @@ class SquareSystem:
         self.rows = rows
         self.unknowns = unknowns
         self.evaluations = 0
-        self._kept: tuple[Array, Factor] | None = (
-            None  # a solution that was examined, and is differentiated next
-        )
+        # A solution that was examined, and is differentiated next.
+        self._kept: tuple[Array, Factor] | None = None
         self._pattern = Submatrix(compiled, rows, unknowns)
 
     @cached_property

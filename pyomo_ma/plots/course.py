@@ -62,9 +62,8 @@ def predictions(source: Any) -> Figure:
             "The history has no predictions yet. They come with the first step that was measured."
         )
     predicted, measured = column(history, "predicted_objective"), column(history, "objective")
-    measured = measured.mask(
-        column(history, "set_aside").astype(bool)
-    )  # a wild reading would flatten the rest
+    # A wild reading would flatten the rest.
+    measured = measured.mask(column(history, "set_aside").astype(bool))
     figure = drawing.new_figure(WIDTH, 3.8)
     axes = figure.subplots()
     dots = axes.scatter(predicted, measured, c=column(history, "trial"), s=18, cmap="viridis")

@@ -23,9 +23,8 @@ from pyomo_ma.problem.solve.region import Region
 AnyEvaluator = TypeVar("AnyEvaluator", bound="Evaluator")
 
 MET = 1e-5  # of a limit's scale: a smaller excess is the last digits of a search
-CURVATURE_SHARE = (
-    0.1  # of the Hessian over whole ranges: about what a step from an optimum changes the cost by
-)
+# A share of the Hessian over whole ranges: about what a step from an optimum changes the cost by.
+CURVATURE_SHARE = 0.1
 LEAST_SCALE = 1e-4  # of a function's own value, for one that is flat
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pyomo_ma.modeling.block import trust_region_inequality
 from pyomo_ma.modeling.declaration import Ranged
 from pyomo_ma.modeling.edits import refuse_edits
 from pyomo_ma.problem.bases import follow_spectrum
@@ -44,6 +46,20 @@ def with_edits(problem: AnyEvaluator, thorough: bool) -> AnyEvaluator:
     if has_new_ranges and declaration.spectrum is not None:
         follow_spectrum(problem.block)
     return edited
+
+
+@contextmanager
+def ranges_restored(block: Any) -> Iterator[None]:
+    """Put back afterwards what the `ma` block derives from the inputs' ranges, since `with_edits` updates that."""
+    declaration = block.declaration
+    span, spectrum, directions = declaration.span, declaration.spectrum, declaration.directions
+    try:
+        yield
+    finally:
+        declaration.spectrum, declaration.directions = spectrum, directions
+        if declaration.span is not span:
+            declaration.span = span
+            block.trust_region.set_value(trust_region_inequality(block))
 
 
 def with_undeclared_conditions(problem: AnyEvaluator, constants: Sequence[Any]) -> AnyEvaluator:

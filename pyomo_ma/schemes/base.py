@@ -79,7 +79,8 @@ class Scheme(Protocol):
     - `review(problem, runs, notes)`, which yields (topic, warning) after each "operate" trial, given its notes.
     - `accepts_missing = True`, if it can learn from runs that lack some outputs.
 
-    The campaign does not call a setting that is named `check` or `review`, or such a method with other arguments.
+    The campaign does not call a setting that is named `check` or `review`, or such a method with another number
+    of arguments.
     """
 
     def propose(

@@ -47,7 +47,8 @@ def of_variant(variant: Variant, case_digest: str) -> list[str]:
     without_code = _digest([case_digest, (preset, options)])
     code = own_code(preset.scheme)
     with_code = _digest([without_code, library_digest(), code])
-    is_published = not code and not isinstance(preset.scheme, Auto)
+    has_own_code = any(isinstance(item, CodeType) for item in code)
+    is_published = not (has_own_code or isinstance(preset.scheme, Auto))
     return [with_code, without_code] if is_published else [with_code]
 
 

@@ -94,9 +94,8 @@ def study(
 
     with ExitStack() as stack:
         stack.callback(worker.forget)
-        if any(
-            variant.files for variant in variants
-        ):  # the next study reads them again, and so what they import
+        # The next study reads them again, and so what they import.
+        if any(variant.files for variant in variants):
             stack.callback(forget_imports, imported)
         archive = None if store is None else stack.enter_context(closing(Archive(store)))
         digests = _digests(variants) if archive else {}

@@ -159,9 +159,8 @@ def _find(name: str, folders: list[str] | None = None) -> ModuleSpec | None:
 @cache
 def _installation() -> list[Path]:
     folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return [
-        Path(folder).resolve() for folder in folders if folder != sys.prefix
-    ]  # Windows lists the prefix too
+    # Windows lists the prefix too.
+    return [Path(folder).resolve() for folder in folders if folder != sys.prefix]
 
 
 def _is_local(spec: ModuleSpec) -> bool:

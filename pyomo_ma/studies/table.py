@@ -13,15 +13,8 @@ from pyomo_ma.studies.scores import SCORES, TRACKING
 KEYS = ("case", "scheme", "settings", "noise", "runs", "seed")
 NUMBERS = (*SCORES, "final_objective", "failed_runs", "cpu_seconds", "optimum", *TRACKING)
 TEXTS = ("objective_name", "error", "warnings")
-TRACES = (
-    "kinds",
-    "objectives",
-    "gaps",
-    "violated",
-    "excesses",
-    "inputs",
-    "optima",
-)  # one entry per plant run
+# These have one entry per plant run.
+TRACES = ("kinds", "objectives", "gaps", "violated", "excesses", "inputs", "optima")
 
 
 def is_study(table: Any) -> bool:

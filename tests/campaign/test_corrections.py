@@ -127,3 +127,36 @@ def test_the_verdict_of_any_scheme_ends_with_the_result_that_it_was_about():
     campaign.withdraw(1)
     campaign.tell(1, {"T": 1.5})
     assert not campaign.run(still, 1)["set_aside"].any()
+
+
+def test_a_slip_is_still_doubted_after_the_run_is_amended():
+    campaign = ma.Campaign(TOY.model(), start=TOY.start, noise=TOY.noise)
+    trial = campaign.ask()
+    true = TOY.plant(trial.inputs)
+    campaign.tell(trial, {"g": true["g"] / 10, "y": None})
+    campaign.amend(trial, {"y": true["y"]})
+    assert campaign.ask().inputs == trial.inputs
+
+
+def test_the_advice_under_any_scheme_learns_from_a_value_that_comes_very_late():
+    class Holding:
+        accepts_missing = True
+
+        def propose(self, problem, runs, state, rng):
+            return ma.Proposal(np.array([2.5]))
+
+    campaign = opened(scheme=Holding())
+    campaign.tell(campaign.ask(), {"T": None}, inputs={"heat": 0.2})
+    campaign.run(still, 120)
+    campaign.amend(1, {"T": 0.9})
+    assert campaign.predict({"heat": 0.2}).loc["T"].iloc[0] == pytest.approx(0.9, abs=0.01)
+
+
+def test_a_scheme_that_wraps_the_default_keeps_its_own_state():
+    class Counting:
+        def propose(self, problem, runs, state, rng):
+            state["seen"] = state.get("seen", 0) + 1
+            proposal = ma.Auto().propose(problem, runs, state, rng)
+            return ma.Proposal(proposal.inputs, notes={"calls": state["seen"]})
+
+    assert opened(scheme=Counting()).run(still, 4)["calls"].tolist() == [1, 2, 3, 4]

@@ -264,6 +264,27 @@ def test_a_disturbance_that_is_left_out_keeps_its_latest_value(tmp_path):
     ]
 
 
+@pytest.mark.parametrize("given_to", ["tell", "second ask"])
+def test_a_disturbance_that_is_given_after_the_model_was_set_is_the_latest(given_to):
+    m = heater()
+    campaign, given = ma.Campaign(m, start=START), {"ambient": 0.9}
+    trial = campaign.ask(disturbances=given)
+    m.ambient = 0.2
+    if given_to == "second ask":
+        assert campaign.ask(disturbances=given) == trial
+    campaign.tell(trial, plant(trial.inputs, 0.9), disturbances=given if given_to == "tell" else None)
+    assert campaign.run(lambda inputs: plant(inputs, 0.9), 1)["ambient"].tolist() == [0.9, 0.9]
+
+
+@pytest.mark.parametrize("time, latest", [(5, 0.9), (-5, 0.4)])
+def test_an_imported_disturbance_is_the_latest_if_its_time_is(time, latest):
+    campaign = ma.Campaign(heater(), start=START)
+    campaign.tell(campaign.ask(disturbances={"ambient": 0.4}, time=0), plant(START, 0.4))
+    campaign.add_runs(pd.DataFrame([START | {"ambient": 0.9, "time": time} | plant(START, 0.9)]))
+    campaign.fail(campaign.ask(time=6))
+    assert campaign.history["ambient"].iloc[-1] == latest
+
+
 @pytest.mark.parametrize("factor", [0.1, 10, 0])
 @pytest.mark.parametrize("scheme", SCHEMES[:2])
 def test_a_slip_is_judged_by_the_plant_and_not_by_a_model_that_is_far_off(scheme, factor, caplog):

@@ -81,6 +81,37 @@ def test_advice_follows_an_edit_of_the_model_at_once():
     assert campaign.predict({"heat": 2.0})["mean"].equals(before)
 
 
+def test_a_bound_that_is_tried_for_advice_leaves_the_block_as_it_was():
+    toy = Toy()
+    model = toy.model(directions=1)
+    campaign = ma.Campaign(model, ma.ModifierAdaptation(), start=toy.start)
+    campaign.run(toy.plant, 2)
+    declaration = model.ma.declaration
+    before = str(model.ma.trust_region.expr), declaration.directions.tolist(), declaration.span.tolist()
+    model.u[0].setub(0.35)
+    assert campaign.recommend()["u[0]"] <= 0.35
+    assert before == (
+        str(model.ma.trust_region.expr),
+        declaration.directions.tolist(),
+        declaration.span.tolist(),
+    )
+
+
+def test_a_constant_that_was_tried_before_the_first_run_is_not_remembered():
+    trials = []
+    for is_read in (True, False):
+        model = warm_heater()
+        campaign = ma.Campaign(model, start={"heat": 2.0})
+        trial = campaign.ask()
+        if is_read:
+            with what_if(model):
+                campaign.predict(trial.inputs)
+        campaign.tell(trial, plant(trial.inputs, 0.5))
+        with what_if(model):
+            trials.append((campaign.predict(trial.inputs).to_csv(), campaign.ask().inputs))
+    assert trials[0] == trials[1]
+
+
 def test_what_is_handed_out_can_be_changed_without_harm():
     campaign = ma.Campaign(heater(), start={"heat": 2.0})
     campaign.run(lambda inputs: plant(inputs, 0.5), 3)

@@ -79,9 +79,60 @@ def test_a_withdrawn_run_takes_its_time_with_it():
     campaign.tell(trial, reading(trial.inputs, 10))
     campaign.withdraw(trial)
     assert campaign.predict(START).loc["T", "std"] < 2 * before.loc["T", "std"]
-    campaign.tell(trial, reading(trial.inputs, 10))
-    assert np.isnan(campaign.history["time"].iloc[-1])
-    assert operate(campaign, range(11, 14), 11) == pytest.approx(3, abs=CREEP)
+    assert operate(campaign, range(10, 14), 10) == pytest.approx(3, abs=CREEP)
+    assert campaign.history["time"].dropna().max() == 13
+
+
+def test_a_correction_does_not_inherit_a_time_that_is_out_of_order(caplog):
+    campaign = opened()
+    operate(campaign, [*range(6), 1e6, *range(7, 12)])
+    measured = campaign.history["T"][6]
+    campaign.withdraw(7)
+    campaign.tell(7, {"T": measured})
+    assert "without its doubtful time" in caplog.text
+    assert campaign.history["time"].isna().tolist() == [k == 6 for k in range(12)]
+
+
+@pytest.mark.parametrize("trial, later", [(12, 4), (13, 4), (13, 1)])
+def test_a_correction_next_to_a_shutdown_keeps_its_time(trial, later):
+    campaign, times = opened(), [*range(12), *range(5000, 5000 + later)]
+    operate(campaign, times)
+    measured = campaign.history["T"][trial - 1]
+    campaign.withdraw(trial)
+    campaign.tell(trial, {"T": measured + 0.001})
+    assert campaign.history["time"].tolist() == times
+
+
+def test_a_withdrawn_trial_that_is_run_again_has_the_time_of_its_new_ask():
+    campaign = opened()
+    operate(campaign, range(10))
+    campaign.withdraw(10)
+    operate(campaign, [15], 9)
+    assert campaign.history["time"].tolist() == [*range(9), 15]
+
+
+def test_nights_and_weekends_get_no_warning(caplog):
+    monday = datetime(2026, 3, 2, 8)
+    operate(opened(), [monday + timedelta(days=3 * (k // 8), minutes=30 * (k % 8)) for k in range(12)])
+    assert "mistyped" not in caplog.text
+
+
+@pytest.mark.parametrize("count", [20, 150])
+def test_imported_runs_without_times_do_not_age_the_campaigns_own(count):
+    campaign, heats = opened(), np.linspace(1.5, 2.4, count)
+    operate(campaign, range(12))
+    campaign.add_runs(pd.DataFrame({"heat": heats, "ambient": 0.5, "T": heats + 0.5}))
+    assert operate(campaign, range(12, 20), 12) == pytest.approx(3, abs=CREEP)
+    context = context_of(campaign)
+    own = [run for run in context.runs if run.kind != "past"]
+    assert context.clock.ages(own) == pytest.approx(range(20, 0, -1))
+
+
+def test_an_ask_with_the_wrong_kind_of_time_is_put_right_by_asking_again():
+    campaign = opened()
+    campaign.ask(time=20260301)
+    operate(campaign, [datetime(2026, 3, 1)])
+    assert campaign.history["time"].tolist() == [datetime(2026, 3, 1)]
 
 
 def test_a_first_time_of_the_wrong_kind_can_be_withdrawn():

@@ -348,10 +348,18 @@ def test_the_notes_of_an_own_scheme_cannot_replace_what_the_history_records(note
 
 
 SCHEME_FILE = """
+import functools
+import numpy as np
 import pyomo_ma as ma
 SHARE = 0.1
+SETTINGS = {"gains": [3, np.array([4.0])]}
+class Helper:
+    def divisor(self, by):
+        return 12 / by
+divisor = functools.partial(Helper().divisor, by=1)
 def step(problem, factor=1.0):
-    return factor * SHARE * problem.region.span
+    gain = SETTINGS["gains"][0] * SETTINGS["gains"][1] / divisor()
+    return factor * SHARE * gain * problem.region.span
 class Stepping:
     times = 1
     def propose(self, problem, runs, state, rng):
@@ -361,7 +369,17 @@ class Stepping:
 
 @pytest.mark.parametrize(
     "edit",
-    [("0.1", "0.2"), ("factor *", "-factor *"), ("=1.0", "=0.5"), ("times = 1", "times = 2"), ("", "")],
+    [
+        ("0.1", "0.2"),
+        ("factor *", "-factor *"),
+        ("=1.0", "=0.5"),
+        ("times = 1", "times = 2"),
+        ("[3,", "[2,"),
+        ("[4.0]", "[2.0]"),
+        ("12 /", "24 /"),
+        ("by=1", "by=2"),
+        ("", ""),
+    ],
 )
 def test_a_stored_campaign_is_run_again_when_the_code_behind_its_scheme_changes(edit, tmp_path, caplog):
     def regret(text, store):

@@ -12,6 +12,8 @@ Fields that several types have:
     time: When the event was recorded.
     at: The time that the user gave: a number, or a date in ISO form.
     disturbances: The values of the disturbances, and of the undeclared conditions, by name.
+    on_model: The values that the Pyomo model had for them, which shows later whether it has been set since.
+    far: The outputs whose values looked like gross errors.
     since: When the stretch of a trend began that an imported run was averaged from.
     limits: The names of the entries of an event's values, where they are not the header's limits in their order.
 
@@ -87,6 +89,7 @@ class Ledger:
         self._current: int | None = None  # the trial whose scheme state holds
         self._preceding: dict[int, int | None] = {}  # the one whose state each trial was proposed from
         self._proposed_after: dict[int, int] = {}  # the `version` at which each trial was proposed
+        self._asked_after: dict[int, int] = {}  # the one at which it was last asked for
         for event in events:
             self.add(event)
 
@@ -104,6 +107,7 @@ class Ledger:
             self.asked[trial] = event
             self._preceding[trial] = self._preceding.get(event.get("replaces", 0), self._current)
             self._proposed_after.setdefault(trial, self.version)
+            self._asked_after[trial] = self.version
             self.pending_id = self._current = trial
             return
         self.version += 1
@@ -122,7 +126,17 @@ class Ledger:
         # A pending trial may rest on the wrong measurement, so it is dropped. It can still be told.
         self._current = max((k for k in [*self.results, trial] if k in self.asked), default=None)
         self.pending_id = trial if trial == self._current else None
-        self.time_kind = next((type(event["at"]) for event in self.results.values() if "at" in event), None)
+        self.time_kind = self.told_time_kind
+
+    @property
+    def told_time_kind(self) -> type | None:
+        """The `time_kind` of the results alone. A pending trial's time can still be replaced by one of another kind."""
+        results = reversed(self.results.values()) if self.time_kind else ()
+        return next((type(event["at"]) for event in results if "at" in event), None)
+
+    def is_just_withdrawn(self, trial: int) -> bool:
+        """Return whether a trial's result has been withdrawn, and it has been neither told nor asked for since."""
+        return trial in self.withdrawn and self.withdrawals[trial] > self._asked_after.get(trial, 0)
 
     def with_summary(self, conclusions: dict[str, Any]) -> Ledger:
         """Return a view for reading, in which these entries of the `cached_summary` are replaced."""
@@ -149,9 +163,13 @@ class Ledger:
 
     @property
     def pending_time(self) -> float | str | None:
-        """The time at which the pending trial was last asked for, unless a result has been withdrawn with it."""
+        """The time at which the pending trial was last asked for, unless a withdrawal or an import has overtaken it."""
         pending = self.pending_id
-        return None if pending is None or pending in self.withdrawn else self.asked[pending].get("at")
+        if pending is None or self.is_just_withdrawn(pending):
+            return None
+        imports = range(pending + 1, self.next_trial)
+        is_overtaken = any(self.versions.get(k, 0) > self._asked_after[pending] for k in imports)
+        return None if is_overtaken else self.asked[pending].get("at")
 
     @property
     def units(self) -> dict[str, str]:

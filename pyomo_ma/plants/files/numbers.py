@@ -29,9 +29,8 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_USUAL = re.compile(
-    r"-?(?![1-9]\d{0,2}[.,]\d{3}$)\d{1,20}([.,])\d+", re.ASCII
-)  # one mark, and not for thousands
+# One mark, and not for thousands.
+_USUAL = re.compile(r"-?(?![1-9]\d{0,2}[.,]\d{3}$)\d{1,20}([.,])\d+", re.ASCII)
 
 
 def plain(cell: Any) -> str:

@@ -11,9 +11,8 @@ from pyomo_ma.numerics.readings import last_digit, resolution_of
 
 LEAST_REPEATS = 6  # that noise of more than one step all but never brings about
 TIMES_USUAL = 4  # times as long as nine in ten of the signal's values last
-LEAST_TURNS = (
-    0.2  # share of moves that reverse the one before. Noise has half or more, a simulation next to none
-)
+# Share of moves that reverse the one before. Noise has half or more, a simulation next to none.
+LEAST_TURNS = 0.2
 FINE = 1000  # steps of the last digit: no measurement as fine as that is the same throughout a file
 
 

@@ -115,7 +115,9 @@ class Subproblem:
     def is_met(self, point: Point) -> bool:
         """Return whether a point is admissible and meets the backed-off limits, as nearly as anything can tell."""
         local = self.at(point)
-        margins = np.maximum(self.problem.tolerances / 2, constants.NEGLIGIBLE * np.sqrt(local.variances[1:]))
+        margins = np.maximum(
+            self.problem.tolerances / 2, constants.WITHIN_DOUBT * np.sqrt(local.variances[1:])
+        )
         return bool((self.limits(local)[0] <= margins).all()) and self.problem.region.admits(point.inputs)
 
     def minimize(self, start: Point, evaluate: Callable[[Point], Evaluation] | None = None) -> Point | None:

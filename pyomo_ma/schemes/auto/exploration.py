@@ -106,11 +106,11 @@ class _Choice:
         # A run that improves on where the plant has been earns as well.
         gains += np.maximum(self.progress - losses, 0.0)
 
-        least_gain = constants.NEGLIGIBLE * subproblem.negligible
+        least_gain = constants.LEAST_GAIN * subproblem.negligible
         pays = constants.HORIZON * (gains - gains[0] - least_gain) > losses
         is_safe = self._meets(candidates.values[:, 1:] + back_offs - subproblem.allowances)
         distances = subproblem.problem.region.distance(candidates.inputs, subproblem.origin)
-        allowed = pays & is_safe & (distances <= subproblem.radius * (1 + constants.ACTIVE))
+        allowed = pays & is_safe & (distances <= subproblem.radius * (1 + constants.OVERSTEP))
         allowed[0] = True
         return allowed * (gains + 1e-300) / (constants.PATIENCE * regret + losses + 1e-100)
 
@@ -126,7 +126,9 @@ class _Choice:
 
     def _meets(self, limits: Array) -> Array:
         """Return which candidates keep the limits that have no multiplier, as well as the best point does."""
-        allowed = np.maximum(limits[0], 0.0) + constants.ACTIVE * self.subproblem.problem.function_scales[1:]
+        allowed = (
+            np.maximum(limits[0], 0.0) + constants.OVERSTEP * self.subproblem.problem.function_scales[1:]
+        )
         has_price = self.lagrangian.weights[1:] > 0
         return ((limits <= allowed) | has_price).all(axis=1)
 
@@ -136,9 +138,8 @@ class _Choice:
         Both are averaged over the learned posterior and the inflated one.
         """
         estimate, weights = self.subproblem.estimate, self.lagrangian.weights
-        is_open = self._meets(
-            candidates.values[:, 1:]
-        )  # could become the best point, once there is no back-off
+        # These could become the best point, once there is no back-off.
+        is_open = self._meets(candidates.values[:, 1:])
         losses = self._losses(candidates, 0.0)[is_open]
         noise = estimate.noise(weights)
         expected = estimate.plant_values(prediction)[0]

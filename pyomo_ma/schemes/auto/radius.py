@@ -32,14 +32,14 @@ def trust_radius(estimate: PlantEstimate, center: Run) -> float:
     region, declared = problem.region, declared_radius(problem)
     setbacks = _setbacks(estimate, center)
     factor = min(2 ** len(setbacks), RECENT)
-    reaches = [
+    radii = [
         _safe_share(problem, center, setback, 1 / factor) * region.distance(setback.inputs, center.inputs)
         for setback in setbacks
         if runs[-1].trial - setback.trial < factor
     ]
     one_grid_step = float(np.linalg.norm(region.resolution / region.unit))
     least = max(constants.LEAST_RADIUS * declared, one_grid_step)
-    return min(declared, max(min(reaches, default=declared), least))
+    return min(declared, max(min(radii, default=declared), least))
 
 
 def _setbacks(estimate: PlantEstimate, center: Run) -> list[Run]:
@@ -56,15 +56,17 @@ def _setbacks(estimate: PlantEstimate, center: Run) -> list[Run]:
         run for run in estimate.context.runs[-RECENT:] if run.kind != "past" and run.outcome != "withdrawn"
     ]
     good = list(filter(went_well, recent))
-    origin = center
+    last_good = center
     setbacks = []
     for run in recent:
         if run in good:
-            origin = run
+            last_good = run
             continue
-        step = (run.inputs - origin.inputs) / problem.region.unit
+        step = (run.inputs - last_good.inputs) / problem.region.unit
         later = [
-            (other.inputs - origin.inputs) / problem.region.unit for other in good if other.trial > run.trial
+            (other.inputs - last_good.inputs) / problem.region.unit
+            for other in good
+            if other.trial > run.trial
         ]
         if step.any() and not any(move @ step >= constants.AS_FAR * step @ step for move in later):
             setbacks.append(run)

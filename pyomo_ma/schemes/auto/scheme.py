@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -41,8 +41,7 @@ class Auto:
         if not any(run.usable and (run.kind != "past" or not problem.start_given) for run in runs):
             return first_trial(problem, runs, rng)
         estimate = estimate_plant(Context(problem, tuple(runs), Memory.read(state, runs)))
-        state.clear()
-        state.update(asdict(estimate.memory))
+        estimate.memory.write(state)
         return replace(
             _decide(estimate), set_aside=estimate.memory.set_aside, valid_from=estimate.memory.valid_from
         )

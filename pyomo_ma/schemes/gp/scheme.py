@@ -249,9 +249,8 @@ class GaussianProcess:
         if trial_breaks and not center_breaks:
             factor = self.shrink if self.shrink_on_violation else 1.0
             return False, factor, {"last_step": "rejected: violation"}
-        if violation(
-            problem, surely
-        ):  # the paper needs a feasible centre; we put getting one before the cost
+        # The paper needs a feasible centre; we put getting one before the cost.
+        if violation(problem, surely):
             if violation(problem, there.values) < violation(problem, here.values):
                 return True, growth, {"last_step": "accepted: less violation"}
             return False, self.shrink, {"last_step": "rejected: no less violation"}

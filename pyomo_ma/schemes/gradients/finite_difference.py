@@ -29,9 +29,8 @@ from pyomo_ma.validation import listing, require_choice, require_number
 
 logger = logging.getLogger(__name__)
 
-ROUNDING_ERROR = (
-    0.25  # of a probe's length. With more, the probes of two directions could round to the same move
-)
+# A share of a probe's length. With more, the probes of two directions could round to the same move.
+ROUNDING_ERROR = 0.25
 MOST_GRID_STEPS = 4  # that a probe is stretched to for the sake of its direction
 UNMOVED = 0.01  # of the move that was asked
 LONGER = 4.0  # a probe that did not move is repeated so many times as long
