@@ -1,11 +1,27 @@
 """The default scheme with something taken away, for the benchmarks."""
 
+import copy
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from unittest import mock
 
 import pyomo_ma as ma
+
+
+def without_noise(problem):
+    """Return a copy of the problem that does not say how large the measurement noise is."""
+    view = copy.copy(problem)
+    object.__setattr__(view, "noise", None)  # plain assignment fails on a frozen dataclass
+    return view
+
+
+@dataclass(frozen=True)
+class Untold(ma.Auto):
+    """The default scheme, which has to estimate the noise although the simulated plant's case declares it."""
+
+    def propose(self, problem, runs, state, rng):
+        return super().propose(without_noise(problem), runs, state, rng)
 
 
 @dataclass(frozen=True)
@@ -34,9 +50,9 @@ class Variant(ma.Auto):
 
     def propose(self, problem, runs, state, rng):
         if not self.is_told_noise:
-            problem.set_noise(None, problem.anchor.outputs)
+            problem = without_noise(problem)
         with self.patched():
             return super().propose(problem, runs, state, rng)
 
 
-UNTOLD = Variant(is_told_noise=False)
+UNTOLD = Untold()
