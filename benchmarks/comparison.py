@@ -1,7 +1,7 @@
 """The figures of the scoreboard, and the test of whether one has changed by more than chance.
 
-A campaign is chaotic: a change in the last digit of a start can change its scores as much as another seed does. So two
-versions of the library never agree exactly, and a difference has to be judged against its noise.
+Some campaigns are chaotic: a change in the last digits of a start changes their scores as much as another seed does. So
+two equally good versions of the library do not agree exactly, and a difference has to be judged against its noise.
 """
 
 import math
@@ -9,16 +9,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 BETTER, SAME, WORSE = "better", "same", "WORSE"
 
-# A normal variable exceeds 3.5 standard deviations once in 4,300 tries. With the scoreboard's 130 figures, chance alone
-# then calls one of them worse in about 3 % of its runs.
-SIGNIFICANT = 3.5
+# The chance that one figure is wrongly called worse. The scoreboard's figures, about 125, share a risk of 5 %.
+FALSE_ALARM = 0.05 / 125
 RESAMPLES = 2000  # this gives the bootstrap's standard deviation to about 2 %
-ASSUMED_CAMPAIGNS = (
-    4  # the assumed scatter decides in a row of one to three campaigns, and fades in one of forty
-)
+# The degrees of freedom of an assumed scatter. It decides in a row of one to three campaigns, and fades in a large one.
+ASSUMED_FREEDOM = 4
 
 STUCK = 0.1  # a campaign that ends with a larger gap has not made 90 % of the possible gain
 
@@ -53,18 +52,22 @@ class Figure:
 
 
 def median(scores):
+    """Return the median of the finished campaigns' scores."""
     return np.nanmedian(scores, axis=-1)
 
 
 def mean(scores):
+    """Return the mean of the finished campaigns' scores."""
     return np.nanmean(scores, axis=-1)
 
 
 def ninetieth_percentile(scores):
+    """Return the 90th percentile of the finished campaigns' scores."""
     return np.nanquantile(scores, 0.9, axis=-1)
 
 
 def largest(scores):
+    """Return the largest of the finished campaigns' scores."""
     return np.nanmax(scores, axis=-1)
 
 
@@ -74,17 +77,18 @@ def count_above(name, score, threshold):
     return Figure(name, score, lambda scores: (scores > threshold).sum(axis=-1), 0.0, 0.3, is_count=True)
 
 
+# The assumed scatters are round numbers near the differences between two seeds of the bundled cases.
 RUNS_TO_90 = Figure("runs to 90 %, median", "runs_to_90", median, 0.2, 1.0)
 REGRET = Figure("regret, median", "regret", median, 0.15)
 HIGH_REGRET = Figure("regret, 90th percentile", "regret", ninetieth_percentile, 0.3)
 MEAN_REGRET = Figure("regret, mean", "regret", mean, 0.3)
-VIOLATIONS = Figure("violations, mean", "violations", mean, 0.3, 1.0)
-FINAL_GAP = Figure("final gap, median", "final_gap", median, 0.5, 0.003)
+VIOLATIONS = Figure("violations, mean", "violations", mean, 0.15, 0.5)
+FINAL_GAP = Figure("final gap, median", "final_gap", median, 0.5, 0.01)
 LOSS = Figure("loss in %, median", "loss", median, 0.3, 0.02)
 MEAN_GAP = Figure("mean gap in %, median", "mean_gap", median, 0.3, 0.02)
 WORST_MEAN_GAP = Figure("mean gap in %, worst plant", "mean_gap", largest, 1.0)
 RUNS_OVER = Figure("% of runs over a limit, mean", "over", mean, 0.3, 1.25)
-CONTROL_LOSS = Figure("final loss in %", "control_loss", mean, 0.5, 0.01)
+CONTROL_LOSS = Figure("final loss in %", "control_loss", mean, 0.25, 0.005)
 
 ENDED_STUCK = count_above(f"ended with a gap above {STUCK}", "final_gap", STUCK)
 SURPRISED = count_above("had a false surprise", "surprises", 0)
@@ -93,27 +97,39 @@ OVER_A_LIMIT = [count_above(f"over a limit by {cut} %", "excess", cut / 100) for
 
 @dataclass(frozen=True)
 class Comparison:
-    """A figure's value today and in the reference, and the standard deviation that chance gives their difference."""
+    """A figure's value today and in the reference.
+
+    Attributes:
+        today: The figure of the code under test. It is NaN if all its campaigns raised.
+        reference: The figure that it is compared with, which can be NaN likewise.
+        noise: The standard deviation that chance gives their difference.
+        freedom: The degrees of freedom of that estimate.
+    """
 
     today: float
     reference: float
     noise: float
+    freedom: float = math.inf
+
+    @property
+    def margin(self):
+        """Return the difference that chance exceeds with the probability `FALSE_ALARM`, by Student's distribution."""
+        return self.noise * stats.t.isf(FALSE_ALARM, self.freedom)
 
     @property
     def verdict(self):
-        """Return BETTER, SAME or WORSE. A figure is NaN if all its campaigns raised, which is worse than any number."""
+        """Return BETTER, SAME or WORSE. A figure that is NaN is worse than any number."""
         today, reference = np.nan_to_num([self.today, self.reference], nan=math.inf, posinf=math.inf)
-        margin = SIGNIFICANT * self.noise
-        if today > reference + margin:
+        if today > reference + self.margin:
             return WORSE
-        return BETTER if today < reference - margin else SAME
+        return BETTER if today < reference - self.margin else SAME
 
 
 def compare(figure, today, reference):
     """Compare a figure between two arrays of scores, in which the same place holds the same plant and seed.
 
-    The noise combines two estimates as a moderated t test does (Smyth, 2004). The paired bootstrap has one degree of
-    freedom less than there are pairs, and the figure's assumed scatter has `ASSUMED_CAMPAIGNS`.
+    The noise combines two estimates as a moderated t test does. The paired bootstrap has one degree of
+    freedom less than there are pairs, and the figure's assumed scatter has `ASSUMED_FREEDOM`.
     """
     now, before = figure.of(today), figure.of(reference)
     both_finished = ~np.isnan(today) & ~np.isnan(reference)
@@ -128,8 +144,9 @@ def compare(figure, today, reference):
     scatter = figure.relative_scatter * before + figure.absolute_scatter
     assumed_variance = scatter**2 * pairs if figure.is_count else scatter**2 / pairs
     # A bootstrap's variance is too small by (pairs - 1) / pairs, so `pairs` is the right weight for it.
-    weighted_sum = pairs * differences.var() + ASSUMED_CAMPAIGNS * assumed_variance
-    return Comparison(now, before, math.sqrt(weighted_sum / (pairs - 1 + ASSUMED_CAMPAIGNS)))
+    weighted_sum = pairs * differences.var() + ASSUMED_FREEDOM * assumed_variance
+    freedom = pairs - 1 + ASSUMED_FREEDOM
+    return Comparison(now, before, math.sqrt(weighted_sum / freedom), freedom)
 
 
 def compare_errors(today, reference, expected):

@@ -433,10 +433,8 @@ FEED_STAGE = 20  # in the middle, since both products are about equally pure
 PUREST_BOTTOMS = 1e-9  # the lower end of the bracket, which no allowed boil-up reaches
 COMPOSITION_TOLERANCE = 1e-15  # an error in the bottoms grows with each stage on the way up
 ALLOWED_DISTILLATE = (0.3, 0.7)  # the operators' rule for a column that is run by its reflux
-SIMULATED_DISTILLATE = (
-    0.2,
-    0.8,
-)  # the search for the optimum may break that rule, but must keep both products
+# The search for the optimum may break that rule on its way, but the column must keep both its products.
+SIMULATED_DISTILLATE = (0.2, 0.8)
 
 
 def equilibrium(volatility, liquid):

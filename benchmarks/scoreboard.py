@@ -27,18 +27,17 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
-from comparison import BETTER, SAME, SIGNIFICANT, STUCK, WORSE, compare, compare_errors
+from comparison import BETTER, SAME, STUCK, WORSE, Comparison, compare, compare_errors
 from scoreboard_rows import GROUPS, CampaignError
 from tqdm import tqdm
 
 RELEASED_SCORES = Path(__file__).with_name("released_scores.json")
 WORKERS = 2  # the campaigns were counted out for a machine with two cores
 DIGITS = 4  # significant ones in a stored score, which is far finer than any figure's noise
-BAD_EXCESS = (
-    0.05  # in scales of a limit: `--bad` passes over smaller excesses, since noise alone can cause them
-)
+BAD_EXCESS = 0.05  # in scales of a limit: loud noise alone can cause a smaller excess
+RAISED = "raised an error"  # the name of the figure that every row has besides its own
 NOT_RECORDED = "not recorded"  # the verdict where the reference lacks the row's campaigns or scores
-LINE = "{:<28}{:<30}{:>10}{:>11}{:>10}  {}"
+LINE = "{:<28}{:<30}{:>10}{:>11}{:>9}{:>9}  {}"
 
 # The results of a run are `{row's name: {campaign's name: record}}`. A record is a dict with the campaign's CPU
 # `seconds`, and with either its scores or the `error` that ended it.
@@ -144,30 +143,35 @@ def expected_errors(row, reference):
     return len(row.campaigns) * errors / sum(len(other.campaigns) for other in recorded)
 
 
-def table_lines(row, today, reference):
-    """Return a tuple for each of the row's figures: its name, both values, the noise and the verdict.
+def compare_row(row, today, reference):
+    """Return a `Comparison` for each of the row's figures, by the figure's name.
 
-    The count of the campaigns that raised comes first. It is left out if no campaign of that kind is known to raise.
+    The count of the campaigns that raised comes first. It is left out if none did, and none in the reference's group.
     """
-    raised = len(errors_of(row, today))
-    if not is_recorded(row, reference):
-        lines = [("raised an error", raised, math.nan, math.nan, WORSE)] if raised else []
-        for figure in row.figures:
-            value = figure.of(scores_of(row, today, figure.score))
-            lines.append((figure.name, value, math.nan, math.nan, NOT_RECORDED))
-        return lines
-
     comparisons = {}
-    expected = expected_errors(row, reference)
+    raised, expected = len(errors_of(row, today)), expected_errors(row, reference)
     if raised or expected:
-        comparisons["raised an error"] = compare_errors(raised, len(errors_of(row, reference)), expected)
+        comparisons[RAISED] = compare_errors(raised, len(errors_of(row, reference)), expected)
     for figure in row.figures:
         both = [scores_of(row, results, figure.score) for results in (today, reference)]
         comparisons[figure.name] = compare(figure, *both)
-    return [
-        (name, found.today, found.reference, found.noise, found.verdict)
-        for name, found in comparisons.items()
-    ]
+    return comparisons
+
+
+def table_lines(row, today, reference):
+    """Return the name, the comparison and the verdict of each of the row's figures.
+
+    If the reference lacks the row, there is nothing to compare, but a campaign that raised is still worse.
+    """
+    if is_recorded(row, reference):
+        return [(name, found, found.verdict) for name, found in compare_row(row, today, reference).items()]
+    lines = []
+    if raised := len(errors_of(row, today)):
+        lines.append((RAISED, Comparison(raised, math.nan, math.nan), WORSE))
+    for figure in row.figures:
+        value = figure.of(scores_of(row, today, figure.score))
+        lines.append((figure.name, Comparison(value, math.nan, math.nan), NOT_RECORDED))
+    return lines
 
 
 def formatted(number, digits=3):
@@ -178,11 +182,13 @@ def formatted(number, digits=3):
 def print_table(rows, today, reference):
     """Print the rows' figures and errors, and return the names of the figures under each verdict."""
     by_verdict = {BETTER: [], SAME: [], WORSE: [], NOT_RECORDED: []}
-    print(LINE.format("Row (campaigns)", "Figure", "Today", "Reference", "Noise", "Verdict"))
+    print(LINE.format("Row (campaigns)", "Figure", "Today", "Reference", "Noise", "Margin", "Verdict"))
     for row in rows:
         heading = f"{row.name} ({len(row.campaigns)})"
-        for name, now, before, noise, verdict in table_lines(row, today, reference):
-            print(LINE.format(heading, name, formatted(now), formatted(before), formatted(noise, 2), verdict))
+        for name, found, verdict in table_lines(row, today, reference):
+            values = formatted(found.today), formatted(found.reference)
+            doubts = formatted(found.noise, 2), formatted(found.margin, 2)
+            print(LINE.format(heading, name, *values, *doubts, verdict))
             by_verdict[verdict].append(f"{row.name}: {name}")
             heading = ""
         for name, error in errors_of(row, today).items():
@@ -212,7 +218,7 @@ def print_summary(rows, today, by_verdict):
     seconds = [today[row.name][name]["seconds"] for row in rows for name in row.campaigns]
     print(f"\n{len(seconds)} campaigns took {sum(seconds) / 60:.1f} minutes of CPU time.")
     counts = ", ".join(f"{len(names)} {verdict}" for verdict, names in by_verdict.items() if names)
-    print(f"Figures: {counts}. A difference counts if it exceeds {SIGNIFICANT} times its noise.")
+    print(f"Figures: {counts}. A difference counts if it exceeds the margin.")
     for name in by_verdict[WORSE]:
         print(f"    {WORSE}: {name}")
 
@@ -227,6 +233,7 @@ def choose_rows(names):
 
 
 def build_parser():
+    """Return the parser of the command line."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -25,9 +25,7 @@ FIRST_PLANT = 1000  # the default scheme was developed on generated plants with 
 PLANTS_PER_FAMILY = 6  # of the process units, which makes 48 campaigns in each setting
 LAST_RUNS = 10  # a final score is taken over as many runs as a study's `final_gap`
 SETTLING_RUNS = 20  # of a moving plant's 100, which a study's `loss` and `over` leave out too
-SURPRISE = (
-    "far from what was expected"  # the words by which the default scheme warns that it sets a run aside
-)
+SURPRISE = "far from what was expected"  # the default scheme warns in these words when it sets a run aside
 EASTMAN_EXAMPLE = Path(__file__).parents[1] / "examples" / "eastman.py"
 
 
