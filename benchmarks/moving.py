@@ -1,74 +1,62 @@
-"""The default scheme on plants that do not hold still. Loss and violations are scored after the first 20 of 100 runs.
+"""Two yardsticks for the default scheme on moving plants, and the cost of an ask late in a long campaign.
 
-python benchmarks/moving.py [NAME...] [--seeds N]
+python benchmarks/moving.py [yardsticks] [long]
+
+The default scheme's own figures on these plants come from `python benchmarks/scoreboard.py moving`.
 """
 
 import argparse
 import logging
 import time
 import tracemalloc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import generated
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+import scoreboard
+from comparison import LOSS, MEAN_GAP, RUNS_OVER
+from scoreboard_rows import GROUPS
 
 import pyomo_ma as ma
 from pyomo_ma.models import williams_otto_living as living
 
-# (feed moves, catalyst ages, laboratory), and the targets for the loss and the runs over a limit, in per cent
-SCENARIOS = {
-    "still": ((False, False, False), 0.1, 0),
-    "feed moves": ((True, False, False), 0.4, 2.5),
-    "ageing": ((False, True, False), 1.0, 2.5),
-    "both": ((True, True, False), 1.5, 2.5),
-    "both, laboratory": ((True, True, True), 3.0, 2.5),
-}
+# The usual practice, which shifts the model by its filtered error and does not correct any slope.
 BIAS_UPDATE = ("cay", {"gain": 0.8})
-FIRST_PLANT = 1000  # the default was developed on plants with lower numbers
 
 
 @dataclass(frozen=True)
 class Fixed:
+    """A scheme that never leaves the first set points."""
+
     accepts_missing = True
 
     def propose(self, problem, runs, state, rng):
         return ma.Proposal(problem.start)
 
 
-SCHEMES = {"auto": "auto", "bias update": BIAS_UPDATE, "fixed": Fixed()}
+def yardsticks():
+    """Print the figures of a bias update and of fixed set points, on the scoreboard's moving plants and seeds."""
+    for label, scheme in {"Bias update": BIAS_UPDATE, "Fixed set points": Fixed()}.items():
+        rows = []
+        for row in GROUPS["moving"]:
+            figures = [figure for figure in row.figures if figure in (LOSS, MEAN_GAP, RUNS_OVER)]
+            rows.append(replace(row, scheme=scheme, figures=figures))
+        results = scoreboard.run(rows, earlier={})
+        print(label)
+        for row in rows:
+            for figure in row.figures:
+                value = figure.of(scoreboard.scores_of(row, results, figure.score))
+                print(f"  {row.name:<24}{figure.name:<30}{scoreboard.formatted(value):>8}", flush=True)
+            for name, error in scoreboard.errors_of(row, results).items():
+                print(f"  {row.name}, {name} raised {error}")
 
 
-def in_per_cent(table):
-    return 100 * table.groupby(["case", "scheme"], sort=False)[["loss", "over"]].median()
+def long_campaign():
+    """Print the time and memory of an ask near run 100 and near run 10,000 of the living reactor.
 
-
-def reactor(seeds):
-    cases = {name: living.case(*parts) for name, (parts, _, _) in SCENARIOS.items()}
-    print(
-        in_per_cent(
-            ma.study(cases, {name: SCHEMES[name] for name in ("auto", "bias update")}, seeds=seeds)
-        ).round(2)
-    )
-    print("Targets:", {name: (loss, over) for name, (_, loss, over) in SCENARIOS.items()})
-
-
-def evaporator(seeds):
-    print(in_per_cent(ma.study("evaporator", SCHEMES, seeds=seeds)).round(2))
-    print("Target: at most half the loss of the better of the other two")
-
-
-def unseen(seeds):
-    """The optimal cost of a generated plant can be near 0, so the loss is in mean gaps."""
-    plants = {str(k): generated.moving(k) for k in range(FIRST_PLANT, FIRST_PLANT + 8)}
-    table = ma.study(plants, SCHEMES, seeds=1)
-    table["mean gap"] = [np.mean(gaps[20:]) for gaps in table["gaps"]]
-    print(table.groupby("scheme", sort=False)[["mean gap", "over"]].agg(["median", "max"]).round(3))
-
-
-def long_campaign(_):
-    """All but the last 100 of the 10,000 runs are imported, with the set points of the first 100 in turn."""
+    Runs 101 to 9,900 are imported, with the set points of the first 100 in turn.
+    """
     case, rng = living.case(laboratory=False), np.random.default_rng(0)
     pyo.TransformationFactory("ma.directional").apply_to(case.model, **case.options)
     campaign = ma.Campaign(case.model, start=case.start, noise=case.noise)
@@ -107,15 +95,14 @@ def long_campaign(_):
         )
 
 
-BENCHMARKS = {"reactor": reactor, "evaporator": evaporator, "generated": unseen, "long": long_campaign}
+BENCHMARKS = {"yardsticks": yardsticks, "long": long_campaign}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}; by default all"
     )
-    parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
     logging.disable(logging.WARNING)
     for name in args.names or BENCHMARKS:
-        BENCHMARKS[name](args.seeds)
+        BENCHMARKS[name]()
