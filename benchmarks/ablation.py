@@ -11,11 +11,12 @@ import math
 
 import generated
 import numpy as np
-from variants import Variant
+from variants import Variant, Wrapped
 
 import pyomo_ma as ma
 
 WHOLE = "the whole scheme"
+IMPLIED = "implied parameters"  # the campaign adds these, so no patch of the scheme removes them
 OFF = 1e-9  # an amplitude that no evidence can raise to any effect
 ON_ANY_PLANT = {
     **{
@@ -23,9 +24,9 @@ ON_ANY_PLANT = {
     },
     "single slopes": {"SINGLE_SLOPE": OFF},
     "shared parameters": {"SHARED_PARAMETERS": OFF},
-    "implied parameters": {"problem.problem.Problem.imply_parameters": lambda problem: None},
+    IMPLIED: {},
     "pooling": {"POOLING": 0.0},
-    "errors that multiply": {"schemes.auto.fit.ALIKE": math.inf},
+    "errors that multiply": {"ALIKE": math.inf},
     "back-off": {"BACK_OFF": OFF},
     "soft return": {"RETURN_TOLERANCE": 0.0},
     "experiments": {"schemes.auto.scheme.experiment": lambda *arguments: None},
@@ -41,6 +42,8 @@ ON_MOVING_PLANTS = {
 
 def compare(plants, variants, is_told_noise, score, violations):
     schemes = {name: Variant(is_told_noise, patches) for name, patches in {WHOLE: {}, **variants}.items()}
+    if IMPLIED in schemes:
+        schemes[IMPLIED] = Wrapped(schemes[IMPLIED])
     tables = dict(list(ma.study(plants, schemes, seeds=1).groupby("scheme", sort=False)))
     for name, table in tables.items():
         changes = np.log(score(table)) - np.log(score(tables[WHOLE]))

@@ -26,33 +26,48 @@ class Untold(ma.Auto):
 
 @dataclass(frozen=True)
 class Variant(ma.Auto):
-    """Args:
-    is_told_noise: False keeps the campaign's noise from the scheme.
-    patches: `{name: value}` for names in the scheme's table of constants, or dotted paths in pyomo_ma.
+    """The default scheme with some of its constants or functions replaced.
+
+    Attributes:
+        is_told_noise: False keeps the campaign's noise from the scheme.
+        patches: `{name: value}` for the kernel's parts and the scheme's constants, or for dotted paths in pyomo_ma.
     """
 
     is_told_noise: bool = True
     patches: Mapping = field(default_factory=dict)
 
-    def patched(self):
-        from pyomo_ma.schemes.auto import constants
+    def propose(self, problem, runs, state, rng):
+        with ExitStack() as stack:
+            for name, value in self.patches.items():
+                stack.enter_context(patch_of(name, value))
+            return super().propose(
+                problem if self.is_told_noise else without_noise(problem), runs, state, rng
+            )
 
-        stack = ExitStack()
-        for name, value in self.patches.items():
-            table = next((t for t in (constants.STATIC_PARTS, constants.CHANGE_PARTS) if name in t), None)
-            path = f"pyomo_ma.{name}" if "." in name else f"{constants.__name__}.{name}"
-            stack.enter_context(mock.patch.dict(table, {name: value}) if table else mock.patch(path, value))
-        return stack
 
-    def check(self, problem):
-        with self.patched():
-            super().check(problem)
+@dataclass(frozen=True)
+class Wrapped:
+    """A scheme that passes every ask on. The campaign takes it for another scheme, and so implies no parameters."""
+
+    scheme: ma.Auto
+    accepts_missing = True
 
     def propose(self, problem, runs, state, rng):
-        if not self.is_told_noise:
-            problem = without_noise(problem)
-        with self.patched():
-            return super().propose(problem, runs, state, rng)
+        return self.scheme.propose(problem, runs, state, rng)
+
+
+def patch_of(name, value):
+    """Return a context in which one entry of `Variant.patches` holds."""
+    # The scoreboard also imports this file under the release, whose modules have other names.
+    from pyomo_ma.estimation import constants as of_estimate
+    from pyomo_ma.schemes.auto import constants as of_decision
+
+    if "." in name:
+        return mock.patch(f"pyomo_ma.{name}", value)
+    for parts in (of_estimate.STATIC_PARTS, of_estimate.CHANGE_PARTS):
+        if name in parts:
+            return mock.patch.dict(parts, {name: value})
+    return mock.patch.object(of_estimate if hasattr(of_estimate, name) else of_decision, name, value)
 
 
 UNTOLD = Untold()

@@ -1,4 +1,7 @@
-"""`pytest --nudge K` changes the rounding of every campaign, to show up a test that passes by its luck."""
+"""`pytest --nudge K` changes the rounding of every campaign, to show up a test that passes by its luck.
+
+The nudge does not reach other processes, so the few tests that compare with one to the last digit fail under it.
+"""
 
 from dataclasses import replace
 

@@ -154,6 +154,9 @@ def test_the_advice_under_any_scheme_learns_from_a_value_that_comes_very_late():
 
 def test_a_scheme_that_wraps_the_default_keeps_its_own_state():
     class Counting:
+        def check(self, problem):
+            ma.Auto().check(problem)
+
         def propose(self, problem, runs, state, rng):
             state["seen"] = state.get("seen", 0) + 1
             proposal = ma.Auto().propose(problem, runs, state, rng)

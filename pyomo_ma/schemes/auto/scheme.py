@@ -33,6 +33,9 @@ class Auto:
 
     accepts_missing: ClassVar[bool] = True
 
+    def check(self, problem: Problem) -> None:
+        """Accept any problem. A scheme that extends or wraps this one may call it from its own `check`."""
+
     def propose(
         self, problem: Problem, runs: Sequence[Run], state: State, rng: np.random.Generator
     ) -> Proposal:
