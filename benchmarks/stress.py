@@ -6,6 +6,7 @@ The seed fixes the faults and their delays. The instruction that each strikes is
 """
 
 import argparse
+import faulthandler
 import json
 import os
 import random
@@ -30,6 +31,7 @@ from pyomo_ma.campaign.storage.history import history_table
 FAULTS_PER_STORE = 25  # a store is read whole after each fault, so it is kept short
 LONGEST_DELAY = 0.06  # s: an ask and a tell or more, with their flushes
 THREADS = 3
+PATIENCE = 60  # s, after which a process shows where it hangs and counts as stuck
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,8 @@ def interrupt(path, receipts, rng):
     with opened(path) as campaign:
         with suppress(KeyboardInterrupt):
             signal.setitimer(signal.ITIMER_REAL, rng.uniform(1e-4, LONGEST_DELAY))
-            while signal.getitimer(signal.ITIMER_REAL)[
-                0
-            ]:  # Python drops an interrupt that strikes a finalizer
+            # Python drops an interrupt that strikes a finalizer.
+            while signal.getitimer(signal.ITIMER_REAL)[0]:
                 step(campaign, receipts, rng)
             time.sleep(LONGEST_DELAY)
         assert campaign.pending == store.read(path).pending
@@ -115,6 +116,7 @@ def forked(fault, path, receipts, seed):
     if pid := os.fork():
         return pid
     try:
+        faulthandler.dump_traceback_later(PATIENCE, exit=True)
         fault(path, receipts, random.Random(seed))
         os._exit(0)
     except BaseException:

@@ -42,10 +42,14 @@ def captured(name: str = "pyomo_ma", level: int = logging.WARNING) -> Iterator[l
     handlers, propagate, own_level = logger.handlers, logger.propagate, logger.level
     logger.handlers = [collector]
     logger.propagate = False
-    logger.setLevel(level)
+    # Ctrl-C within `setLevel` leaves logging locked for all other threads, so it is only called if need be.
+    is_muted = logger.getEffectiveLevel() > level
+    if is_muted:
+        logger.setLevel(level)
     try:
         yield collector.messages
     finally:
         logger.handlers = handlers
         logger.propagate = propagate
-        logger.setLevel(own_level)
+        if is_muted:
+            logger.setLevel(own_level)

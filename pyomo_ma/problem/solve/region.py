@@ -116,7 +116,7 @@ class Region:
     def enforcing(self, names: Collection[str]) -> Region:
         """Return the region in which these measured inequalities on the inputs are held too."""
         added = np.array([name in names for name, _ in self.keys], dtype=bool)
-        return replace(self, enforced=self.enforced | added)
+        return replace(self, enforced=self.enforced | added) if added.any() else self
 
     def distance(self, inputs: Array, center: Array) -> Any:
         """Return the distance from `center` in scaled inputs: one number, or one for each row of a matrix `inputs`."""
