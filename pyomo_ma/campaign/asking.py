@@ -21,6 +21,7 @@ from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.campaign.warnings import findings
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.clock import Clock
+from pyomo_ma.estimation.constants import RECENT
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.logs import captured
 from pyomo_ma.problem import ROUNDED
@@ -113,6 +114,10 @@ def _wait_since(context: Context, time: Time) -> float:
 
 
 def _point_out_time(loop: Loop, context: Context, trial: int, time: Time) -> None:
+    recent = context.runs[-RECENT:]
+    # A time that fits the campaign's own recent runs is spared the comparison with thousands of older ones.
+    if all(run.kind != "past" for run in recent) and not doubt_of_times(recent, {trial: time}):
+        return
     if doubt := doubt_of_times(context.runs, {trial: time}):
         loop.warn_once(doubt.message, doubt.message)
 

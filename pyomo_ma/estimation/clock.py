@@ -37,8 +37,8 @@ class Clock:
     def of(runs: Sequence[Run], now: float) -> Clock:
         """Return the time line of these runs and of a next trial at the time `now`, which may be NaN."""
         made = [run for run in runs if run.kind != "past" or run.outcome != "withdrawn"]
-        times = np.array([*(run.time for run in made), now])
-        is_past = np.array([*(run.kind == "past" for run in made), False])
+        times = np.array([run.time for run in made] + [now])
+        is_past = np.array([run.kind == "past" for run in made] + [False])
         believed = np.where(out_of_order(times, is_past), np.nan, times)
         return Clock(np.array([run.trial for run in made], dtype=int), believed, is_past)
 
