@@ -16,6 +16,7 @@ import generated
 import numpy as np
 import process_units
 import snar
+import unit_campaigns
 from variants import UNTOLD
 
 import pyomo_ma as ma
@@ -72,8 +73,8 @@ def study_scores(make_case, seed, scheme):
 def unit_scores(family_name, number, setting, scheme):
     """Run one campaign on a process unit, with the plant's number as the seed, and return its scores."""
     family = next(family for family in process_units.FAMILIES if family.name == family_name)
-    plant = process_units.draw_plant(family, number)
-    gaps, excesses = process_units.operate(plant, setting, number, scheme)
+    plant = unit_campaigns.draw_plant(family, number)
+    gaps, excesses = unit_campaigns.operate(plant, setting, number, scheme)
     return {"regret": gaps.sum(), "final_gap": gaps[-LAST_RUNS:].mean(), "excess": excesses.max()}
 
 
@@ -178,6 +179,6 @@ GROUPS = {
         Row("generated-moving", plants_of(generated.moving, 16), MOVING_GENERATED),
     ],
     "units": [
-        Row(f"units-{name}", units_in(setting), UNITS) for name, setting in process_units.SETTINGS.items()
+        Row(f"units-{name}", units_in(setting), UNITS) for name, setting in unit_campaigns.SETTINGS.items()
     ],
 }

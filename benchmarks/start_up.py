@@ -13,7 +13,7 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-DUMP = Path(__file__).parents[1] / "tests" / "data" / "released" / "command-line.sql"
+DUMP = Path(__file__).parents[1] / "tests" / "data" / "released" / "1" / "command-line.sql"
 PROGRAM = "import sys; from pyomo_ma.cli import main; sys.exit(main())"
 COMMANDS = [["--version"], ["status", "plant.db"], ["export", "plant.db", "--csv", "runs.csv"]]
 REPEATS = 3
