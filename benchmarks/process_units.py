@@ -1,8 +1,8 @@
 """Eight families of textbook process units. Each has one wrong model and any number of plants.
 
 A plant is drawn by its number. Its parameters differ from the model's, and it has at least one effect that the model
-lacks. It starts inside its limits, at a point from which much more than the noise can be gained. `unit_campaigns.py` draws
-the plants and runs campaigns on them.
+lacks. It starts inside its limits, at a point from which much more than the noise can be gained. `unit_campaigns.py`
+draws the plants and runs campaigns on them.
 
 In this file `u` maps the names of the inputs to their values, `p` does so for the parameters and `y` for the outputs.
 An equation that takes `lib` serves the plant with `numpy` and the model with `pyomo.environ`. The coefficients in the
