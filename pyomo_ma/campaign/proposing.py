@@ -51,7 +51,8 @@ def propose(
         proposal = guard.made_safe(problem, visible, proposal)
         fields["state"] = to_json(state)
     except (SolveError, np.linalg.LinAlgError) as error:
-        proposal = guard.hold(problem, operating_run(visible), error)
+        believed = [run for run in visible if run.trial not in before.get("set_aside", [])]
+        proposal = guard.hold(problem, operating_run(believed) or operating_run(visible), error)
         fields["state"] = state_before
     status = Status.WAITING if "repeats" in fields else Status.of_note(proposal.notes.get("status"))
     fields |= {"kind": proposal.kind, "inputs": proposal.inputs, "status": status and status.name}

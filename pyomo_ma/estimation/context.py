@@ -41,7 +41,7 @@ class Context:
 
     @cached_property
     def learning_clock(self) -> Clock:
-        """Their ages just after the latest run. What is learned from them must not depend on when one asks."""
+        """Their ages just after the latest run. What is learned from them must not depend on the wait for an ask."""
         return self.clock.without_wait()
 
     def usable(self, trials: Iterable[int]) -> list[Run]:

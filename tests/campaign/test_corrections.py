@@ -163,3 +163,16 @@ def test_a_scheme_that_wraps_the_default_keeps_its_own_state():
             return ma.Proposal(proposal.inputs, notes={"calls": state["seen"]})
 
     assert opened(scheme=Counting()).run(still, 4)["calls"].tolist() == [1, 2, 3, 4]
+
+
+def test_a_run_that_is_set_aside_is_not_the_point_that_is_held():
+    class Failing:
+        def propose(self, problem, runs, state, rng):
+            if len(runs) == 3:
+                raise ma.SolveError("no step")
+            return ma.Proposal(problem.start + 0.1 * len(runs), set_aside=[run.trial for run in runs[1:]])
+
+    campaign = opened(scheme=Failing())
+    campaign.run(still, 2)
+    campaign.fail(campaign.ask())
+    assert campaign.ask().inputs == {"heat": 1.0}
