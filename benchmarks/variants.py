@@ -17,14 +17,6 @@ def without_noise(problem):
 
 
 @dataclass(frozen=True)
-class Untold(ma.Auto):
-    """The default scheme, which has to estimate the noise although the simulated plant's case declares it."""
-
-    def propose(self, problem, runs, state, rng):
-        return super().propose(without_noise(problem), runs, state, rng)
-
-
-@dataclass(frozen=True)
 class Variant(ma.Auto):
     """The default scheme with some of its constants or functions replaced.
 
@@ -70,4 +62,5 @@ def patch_of(name, value):
     return mock.patch.object(of_estimate if hasattr(of_estimate, name) else of_decision, name, value)
 
 
-UNTOLD = Untold()
+# It has to estimate the noise, although the simulated plant's case declares it.
+UNTOLD = Variant(is_told_noise=False)

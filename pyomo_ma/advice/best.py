@@ -75,7 +75,7 @@ def _repeatable(estimate: PlantEstimate, runs: Sequence[Run]) -> dict[Run, Array
     if not runs:
         return {}
     problem = estimate.problem
-    tolerated = TOLERATED * np.append(problem.function_scales[0], problem.limit_scales)
+    tolerated = TOLERATED * problem.value_scales
     noise = np.array([estimate.noise(weights) for weights in np.eye(len(tolerated))])
     found = {}
     for run, expected, variances in zip(runs, *estimate.expect_repeats(runs)):

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_ma.advice.advisor import Advisor
-from pyomo_ma.campaign.conditions import given_over_model, has_staled
+from pyomo_ma.campaign.conditions import has_staled, overruled_on_model
 from pyomo_ma.campaign.diagnostics import diagnostics, explanation_data
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import circumstances
@@ -55,7 +55,7 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: boo
     _point_out_time(loop, context, number, time)
     proposal, event = _propose(loop, context, before)
     problem = context.problem
-    event |= circumstances(dict(zip(problem.conditions, problem.condition_values.tolist())), time)
+    event |= circumstances(problem.conditions_by_name, time)
     if problem.conditions:
         event["on_model"] = problem.conditions_on_model
     if pending is not None:
@@ -96,7 +96,7 @@ def _keep_pending(
         logger.warning("Trial %d %s, and is replaced. If it was run, it can still be told.", number, cause)
         return False
     # A value that is given now also overrules one that has been set on the model since the first ask.
-    on_model = asked.get("on_model", {}) | given_over_model(problem, disturbances).get("on_model", {})
+    on_model = asked.get("on_model", {}) | overruled_on_model(problem, disturbances)
     if time not in (None, ledger.pending_time) or on_model != asked.get("on_model", {}):
         _point_out_time(loop, context, number, time)
         again = {"replaces": number, "proposed_at": proposed_at, "on_model": on_model}

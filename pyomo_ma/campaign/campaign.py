@@ -70,7 +70,7 @@ class Campaign:
 
         Args:
             disturbances: Their values now, by name. One that is left out keeps its latest value: the one that was last
-                given, unless you have set it on the model since.
+                given or that of a later imported run, unless you have set it on the model since.
             time: A number in any unit, or a datetime. By default runs are one step apart.
         """
         loop = self._loop

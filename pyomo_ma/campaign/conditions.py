@@ -63,9 +63,10 @@ def unrecorded_constants(problem: Problem, ledger: Ledger, earlier: Values) -> l
     return [{"type": "constants", "values": earlier, "conditions": undeclared}]
 
 
-def given_over_model(problem: Problem, given: Values) -> Event:
-    """Return the field that records the Pyomo model's own values of disturbances for which others are `given`."""
-    return {"on_model": {name: problem.conditions_on_model[name] for name in given}} if given else {}
+def overruled_on_model(problem: Problem, given: Values) -> dict[str, float]:
+    """Return the Pyomo model's own values of the disturbances for which others are `given`."""
+    on_model = problem.conditions_on_model
+    return {name: on_model[name] for name in given}
 
 
 def latest_conditions(problem: Problem, ledger: Ledger) -> dict[str, float]:
@@ -76,7 +77,7 @@ def latest_conditions(problem: Problem, ledger: Ledger) -> dict[str, float]:
     """
     on_model = problem.conditions_on_model
     if not (ledger.asked and problem.disturbances):
-        return dict(on_model)
+        return on_model
     number, asked = next(reversed(ledger.asked.items()))
     last_trial = ledger.results.get(number, asked)
     on_model_then = asked.get("on_model", {}) | last_trial.get("on_model", {})
@@ -95,7 +96,7 @@ def has_staled(problem: Problem, asked: Event, earlier: Values) -> bool:
 
     `earlier` has the values of the conditions that the trial's `asked` event does not record.
     """
-    now = dict(zip(problem.conditions, problem.condition_values.tolist()))
+    now = problem.conditions_by_name
     then = {name: earlier.get(name, value) for name, value in now.items()} | asked.get("disturbances", {})
     if all(then[name] == value for name, value in now.items()):
         return False
@@ -107,5 +108,4 @@ def has_staled(problem: Problem, asked: Event, earlier: Values) -> bool:
         before, after = (point.values(point.outputs) for point in points)
     except SolveError:
         return True
-    scales = np.append(problem.function_scales[0], problem.limit_scales)
-    return bool((np.abs(after - before) > STALE_EFFECT * scales).any())
+    return bool((np.abs(after - before) > STALE_EFFECT * problem.value_scales).any())

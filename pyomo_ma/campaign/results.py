@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_ma.campaign import past
 from pyomo_ma.campaign.arguments import read_disturbances, read_outputs, read_run_noise
-from pyomo_ma.campaign.conditions import given_over_model
+from pyomo_ma.campaign.conditions import overruled_on_model
 from pyomo_ma.campaign.gross_errors import mark_gross_errors
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import Measurement, circumstances, told
@@ -53,7 +53,10 @@ def tell(
         time=_planned_time(context, ledger, number) if time is None else read_time(time, ledger.time_kind),
     )
     _warn_of_kept_inputs(ledger, number, planned["inputs"], by_name(inputs, "inputs"))
-    _record_measured(loop, context, [told(problem, number, measurement) | given_over_model(problem, given)])
+    event = told(problem, number, measurement)
+    if given:
+        event["on_model"] = overruled_on_model(problem, given)
+    _record_measured(loop, context, [event])
 
 
 def amend(loop: Loop, trial: Trial | int, outputs: Any, noise: Any) -> None:
@@ -162,7 +165,9 @@ def _number_of(ledger: Ledger, trial: Trial | int) -> int:
     if not (is_whole and 0 < number < ledger.next_trial):
         pending = f"The pending one is {ledger.pending_id}." if ledger.pending_id else "Call ask() first."
         raise ValueError(f"This campaign has no trial {number!r}. {pending}")
-    if isinstance(trial, Trial) and (trial.id not in ledger.asked or trial != ledger.trial(trial.id)):
+    if isinstance(trial, Trial) and (
+        trial.id not in ledger.asked or trial != ledger.unexplained_trial(trial.id)
+    ):
         raise ValueError(
             f"Trial {number} is not as this campaign asked it. If other set points were applied, pass its id "
             "and give them as tell(..., inputs=...)."
@@ -213,5 +218,6 @@ def _warn_of_kept_inputs(ledger: Ledger, number: int, planned: list[float], give
         logger.warning(
             "Trial %d keeps %s from its withdrawn result, and not what was asked. If that is wrong, withdraw "
             "it again and give the inputs that were applied.",
-            *(number, ", ".join(kept)),
+            number,
+            ", ".join(kept),
         )

@@ -109,7 +109,7 @@ def expand(problem: Problem, center: Point, rows: Array) -> Expansion:
     """
     region, n = problem.region, len(problem.inputs)
     coordinates = n + len(problem.disturbances)
-    tangent = np.linalg.qr(region.tangent(center.inputs) * (region.unit / region.span)[:, None])[0]
+    tangent = np.linalg.qr(region.tangent(center.inputs) * region.unit_in_ranges[:, None])[0]
     units = np.concatenate([region.span, problem.parameter_half_ranges])
 
     def derivatives(point: Point) -> Array:
@@ -195,7 +195,7 @@ def make_prior(problem: Problem, plain: Expansion, warp: Warp, effects: Array, m
     coordinates = model.gradients.shape[1]
     # The mean square slope in each coordinate, over the places that a few steps in any direction reach.
     region = problem.region
-    radius_in_ranges = float(region.radius * np.mean(region.unit / region.span))
+    radius_in_ranges = float(region.radius * np.mean(region.unit_in_ranges))
     reach = np.clip(2 * radius_in_ranges, *constants.REACH)
     directions = max(constants.FEWEST_DIRECTIONS, model.tangent.shape[1])
     from_curvature = (model.hessians**2).sum(axis=2) * reach**2 / directions

@@ -11,7 +11,7 @@ from pyomo_ma.problem.evaluator import Evaluator
 def held_limits(problem: Evaluator) -> list[int]:
     """Return the places, among the cost and limits, of the limits that belong to the active set."""
     held = problem.held
-    return [row for row, limit in enumerate(problem.limits, 1) if (limit.name, limit.sign) in held]
+    return [row for row, limit in enumerate(problem.limits, 1) if limit.key in held]
 
 
 def free_moves(problem: Evaluator, inputs: Array, gradients: Array | None = None) -> Array:

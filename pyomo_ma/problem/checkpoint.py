@@ -78,7 +78,7 @@ def _unpacked(
 
 
 def _sides(problem: Evaluator) -> list[tuple[str, int]]:
-    return [(limit.name, limit.sign) for limit in problem.limits]
+    return [limit.key for limit in problem.limits]
 
 
 def _scale_keys(limits: Sequence[Any]) -> Array:

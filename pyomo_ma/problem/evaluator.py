@@ -86,6 +86,16 @@ class Evaluator(CompiledModel):
         return np.minimum(bounds, self.function_scales[1:])
 
     @property
+    def value_scales(self) -> Array:
+        """The cost's function scale, followed by the `limit_scales`; shape (1 + limits,)."""
+        return np.append(self.function_scales[0], self.limit_scales)
+
+    @property
+    def conditions_by_name(self) -> dict[str, float]:
+        """The `condition_values`, in the form that `with_conditions` takes."""
+        return dict(zip(self.conditions, self.condition_values.tolist()))
+
+    @property
     def tolerances(self) -> Array:
         """The excess up to which each limit counts as met."""
         return MET * self.limit_scales
@@ -129,13 +139,11 @@ class Evaluator(CompiledModel):
     def with_function_scales(self: AnyEvaluator, point: Point | None = None) -> AnyEvaluator:
         """Return the model with its `function_scales` measured at a point, by default the anchor."""
         point = point or self.anchor
-        span = self.region.span
+        span, n = self.region.span, len(self.inputs)
         try:
             raw = point.functions(point.outputs)
             cost_alone = np.eye(len(raw.values))[0]
-            hessian = self.hessian(point, self.no_modifiers(point.inputs), cost_alone)[
-                : len(span), : len(span)
-            ]
+            hessian = self.hessian(point, self.no_modifiers(point.inputs), cost_alone)[:n, :n]
         except SolveError:
             return replace(self, function_scales=np.ones(1 + len(self.limits)))
         scales = np.linalg.norm(raw.by_inputs * span, axis=1)

@@ -86,4 +86,4 @@ def recompiled(problem: AnyEvaluator, undeclared: Sequence[Any], implied: Sequen
     """Return the problem compiled anew. It keeps its conditions and its function scales, but has no anchor yet."""
     fresh = Evaluator.of_compiled(compile_model(problem.block, undeclared, implied))
     new = replace(problem, **vars(fresh) | {"function_scales": problem.function_scales})
-    return new.with_conditions(dict(zip(problem.conditions, problem.condition_values)))
+    return new.with_conditions(problem.conditions_by_name)

@@ -148,13 +148,16 @@ class Ledger:
         """Return "operate" or "probe" for a trial that was asked, and "past" for an imported run."""
         return self.asked[trial]["kind"] if trial in self.asked else "past"
 
+    def unexplained_trial(self, number: int) -> Trial:
+        """Return a trial that was asked. It equals that of `trial`, but lacks the explanation, which takes time."""
+        return Trial(number, self.kind(number), self.named(self.asked[number]["inputs"]))
+
     def trial(self, number: int) -> Trial:
         """Return a trial that was asked, with its explanation."""
         asked = self.asked[number]
         run_before = asked.get("grounds", {}).get("after", 0)
         broken = [limit["text"] for limit in self.broken(run_before)]
-        trial = Trial(number, self.kind(number), self.named(asked["inputs"]))
-        return explained(trial, explain(self.header, self.units, asked, broken))
+        return explained(self.unexplained_trial(number), explain(self.header, self.units, asked, broken))
 
     @property
     def pending(self) -> Trial | None:

@@ -147,7 +147,7 @@ class Subproblem:
     def _share_of_usual(self, radius: float) -> float:
         """Return a radius as a share of the default trust region, up to 1."""
         region = self.problem.region
-        return min(1.0, radius / constants.USUAL_RADIUS * float(np.max(region.unit / region.span)))
+        return min(1.0, radius / constants.USUAL_RADIUS * float(np.max(region.unit_in_ranges)))
 
 
 def safe_step(subproblem: Subproblem, is_disturbed: bool) -> tuple[Step, Subproblem]:

@@ -109,7 +109,7 @@ def candidates_around(
     """
     estimate, region, origin = subproblem.estimate, subproblem.problem.region, subproblem.origin
     taylor = estimate.value_and_gradient(best)
-    length = min(subproblem.radius * float(np.mean(region.unit / region.span)), constants.USUAL_RADIUS)
+    length = min(subproblem.radius * float(np.mean(region.unit_in_ranges)), constants.USUAL_RADIUS)
     slope_covariance = _slope_covariance(inflated, taylor, lagrangian, constants.SLOPE_LENGTH * length)
     rays = _rays(estimate, lagrangian, slope_covariance) * region.span
 

@@ -42,7 +42,7 @@ def diagnose(
 
 def _is_negative(problem: Problem, eigenvalue: float) -> bool:
     region = problem.region
-    return bool(eigenvalue < -1e-6 * problem.function_scales[0] * np.min(region.unit / region.span) ** 2)
+    return bool(eigenvalue < -1e-6 * problem.function_scales[0] * np.min(region.unit_in_ranges) ** 2)
 
 
 def _is_saddle(problem: Problem, notes: Mapping[str, Any]) -> bool:

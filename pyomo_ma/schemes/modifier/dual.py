@@ -175,7 +175,7 @@ class DualModifierAdaptation:
 
 def _balanced_step(problem: Problem, errors: LagrangianErrors, basis: Array) -> tuple[float, float]:
     """Section 5.3, in scaled inputs: the step and curvature of the most curved direction that `basis` spans."""
-    in_ranges = basis * (problem.region.unit / problem.region.span)[:, None]
+    in_ranges = basis * problem.region.unit_in_ranges[:, None]
     values, vectors = np.linalg.eigh(in_ranges.T @ errors.hessian @ in_ranges)
     way = in_ranges @ vectors[:, np.argmax(np.abs(values))]
     length = float(np.linalg.norm(way))
