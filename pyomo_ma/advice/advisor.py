@@ -14,9 +14,11 @@ from pyomo_ma.advice.best import best_run
 from pyomo_ma.advice.recommend import recommend
 from pyomo_ma.advice.worth import worth_of_limits
 from pyomo_ma.errors import SolveError
+from pyomo_ma.estimation.biases import BalanceCheck
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.learning import estimate_plant
+from pyomo_ma.estimation.reconciliation import check_balances
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.logs import captured
 from pyomo_ma.numerics.arrays import Array
@@ -35,15 +37,27 @@ class Advisor:
             return estimate_plant(self.context)
 
     @cached_property
+    def quick_estimate(self) -> PlantEstimate:
+        """The same at the parameters of the last ask, for what is worked out at every ask or tell."""
+        with captured():
+            return estimate_plant(self.context, relinearizes=False)
+
+    @cached_property
     def estimate_of_outputs(self) -> PlantEstimate:
         """The estimate of every output."""
         with captured():
             return estimate_plant(self.context, every_output=True)
 
     @cached_property
+    def balance_checks(self) -> list[BalanceCheck]:
+        """The check that the runs were reconciled by, and that of the other plain sums, where there are any."""
+        checks = [self.context.reconciliation, check_balances(self.context, self.context.problem.plain_sums)]
+        return [check for check in checks if check]
+
+    @cached_property
     def best(self) -> Run | None:
         """The best run that meets the limits today, if there is one."""
-        return best_run(self.context, lambda: self.estimate)
+        return best_run(self.context, lambda: self.quick_estimate)
 
     @property
     def first_set_points(self) -> Array:
@@ -58,9 +72,9 @@ class Advisor:
         That is the "objective" with its "objective_std", and the "limits" that hold it back. It is None while no set
         points are known to meet the limits.
         """
-        problem, estimate = self.context.problem, self.estimate
-        searching = replace(self.context, problem=problem.with_bounded_effort())
-        inputs = recommend(replace(estimate, context=searching))
+        estimate = self.estimate
+        problem = estimate.problem
+        inputs = recommend(replace(estimate, problem=problem.with_bounded_effort()))
         if inputs is None:
             return None
         point = problem.at(inputs)

@@ -15,7 +15,7 @@ from pyomo_ma.estimation.context import point_of
 from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.evidence import learned
 from pyomo_ma.estimation.kernel import NOISE, PARTS
-from pyomo_ma.estimation.observations import observations_of
+from pyomo_ma.estimation.observations import observations_of, readings_of
 from pyomo_ma.estimation.posterior import Posterior
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
@@ -116,7 +116,7 @@ class _Hindsight:
             nearest = np.argsort(distances, kind="stable")[: int(NEAR_BASELINE * BATCH)]
             own = np.flatnonzero([run.kind != "past" for run in runs])
             runs = [runs[k] for k in sorted({*nearest, *own[_evenly(len(own), BATCH - len(nearest))]})]
-        self._evidence = runs or list(estimate.runs)
+        self._evidence = [run for run in runs if self._point(run) is not None] or list(estimate.runs)
         amplitudes = learned(self._posterior(self._evidence, estimate.posterior.amplitudes)).amplitudes
         self._amplitudes = replace(amplitudes, own=amplitudes.own + CAUTION * ~np.isin(PARTS, NOISE))
 
@@ -155,8 +155,9 @@ class _Hindsight:
     def _posterior(self, runs: Sequence[Run], amplitudes: Amplitudes) -> Posterior:
         estimate = self._estimate
         ages = estimate.context.learning_clock.ages(runs)
+        readings = readings_of(estimate.problem, estimate.memory, runs)
         observations = observations_of(
-            estimate.problem, estimate.center, estimate.prior, runs, ages, estimate.memory.changes
+            estimate.problem, estimate.center, estimate.prior, readings, ages, estimate.memory.changes
         )
         return Posterior(estimate.prior.kernel, observations, amplitudes)
 

@@ -14,6 +14,7 @@ import pandas as pd
 
 from pyomo_ma.advice.advisor import Advisor
 from pyomo_ma.advice.benefit import benefit
+from pyomo_ma.advice.diagnosis import parameters, sensors
 from pyomo_ma.advice.predict import predict
 from pyomo_ma.campaign import asking, notebook, results
 from pyomo_ma.campaign.arguments import read_disturbances
@@ -278,6 +279,30 @@ class Campaign:
             if baseline is None:
                 return benefit(advisor.estimate, advisor.first_set_points)
             return benefit(advisor.estimate, read_values("baseline", baseline, loop.problem.inputs))
+
+    def parameters(self) -> pd.DataFrame:
+        """Return what the runs say about the `uncertain` parameters today. Your own Params are not changed.
+
+        If none is declared, the default scheme estimates some of the model's constants in their place.
+
+        Returns:
+            One row per parameter, by name. `nominal` is the model's value, and `estimate` the plant's, with the
+            standard deviation `std`. `identified` is False if the runs have not even halved its range's variance.
+        """
+        with self._loop.locked():
+            return parameters(advisor_of(self._loop).estimate_of_outputs)
+
+    def sensors(self) -> pd.DataFrame:
+        """Return what the runs say about the meters today.
+
+        Returns:
+            One row per output, by name. `noise` is the standard deviation of one reading. `bias` is by how much the
+            meter reads too high, with the standard deviation `bias_std`. Both are NaN if no balance checks the meter.
+            `suspect` is True for a meter that the balances single out as biased, or else for all that it may be.
+        """
+        with self._loop.locked():
+            advisor = advisor_of(self._loop)
+            return sensors(advisor.estimate_of_outputs, advisor.balance_checks)
 
     def backup(self, path: str | os.PathLike[str]) -> None:
         """Write the campaign as it is now to a store of its own, or bring an earlier backup up to date.

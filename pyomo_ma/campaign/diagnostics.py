@@ -28,6 +28,7 @@ def diagnostics(problem: Problem, proposal: Proposal) -> dict[str, Any]:
     if modifiers is None:
         return notes
     with suppress(SolveError, np.linalg.LinAlgError, ValueError):
+        problem = proposal.calibrated or problem
         here, there = problem.at(modifiers.center), problem.at(proposal.inputs)
         notes["predicted_change"] = problem.sense * problem.predicted_change(here, there, modifiers)
         notes["predicted_objective"] = problem.sense * problem.evaluate(there, modifiers)[0][0]
@@ -57,6 +58,7 @@ def explanation_data(
     if modifiers is None:
         return data
     with suppress(SolveError, np.linalg.LinAlgError, ValueError):
+        problem = proposal.calibrated or problem
         data["limits"] = worth_of_limits(problem, problem.at(proposal.inputs), modifiers)[1]
     if center is not None:
         data["is_settled"] = bool(
@@ -64,6 +66,7 @@ def explanation_data(
         )
         if advisor and "predicted_change_std" not in proposal.notes:
             with suppress(SolveError, np.linalg.LinAlgError):
-                ends = problem.at(center.inputs), problem.at(proposal.inputs)
-                data["gain_std"] = advisor.estimate.change_deviation(*ends)
+                estimate = advisor.quick_estimate
+                ends = estimate.problem.at(center.inputs), estimate.problem.at(proposal.inputs)
+                data["gain_std"] = estimate.change_deviation(*ends)
     return data

@@ -95,7 +95,9 @@ def _on_grid(
         if center is not None:
             modifiers = replace(modifiers, zeroth_order=np.nan_to_num(center.mismatch))
     # The first trial has no run to keep near to.
-    found = on_grid(problem, inputs, modifiers, around, np.inf if center is None else radius)
+    found = on_grid(
+        proposal.calibrated or problem, inputs, modifiers, around, np.inf if center is None else radius
+    )
     if found is None:
         logger.warning(
             "No point of the grid near the trial meets the constraints on the inputs, so it lies off the grid. "

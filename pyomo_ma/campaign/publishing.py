@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from pyomo_ma.campaign.proposing import propose
 from pyomo_ma.campaign.storage.ledger import Event, Ledger
 from pyomo_ma.campaign.tracking import Tracker
+from pyomo_ma.errors import SolveError
 from pyomo_ma.logs import captured
 from pyomo_ma.modeling.block import set_basis
+from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.publish import publish
 from pyomo_ma.schemes.base import Proposal, Scheme
@@ -35,13 +39,22 @@ class Publisher:
         is_noted = self._trials_covered == len(ledger.asked)
         proposal = self._unpublished if is_noted else _last_correction(problem, scheme, ledger)
         if proposal is not None and proposal.modifiers is not None:
-            publish(problem, proposal.modifiers, proposal.radius)
+            publish(problem, _for_nominal(proposal, proposal.modifiers), proposal.radius)
         self._trials_covered = len(ledger.asked)
         self._unpublished = None
         current = ledger.current
         for name in ("basis", "null_space"):
             if name in current:
                 set_basis(problem.block, name, np.array(current[name]))
+
+
+def _for_nominal(proposal: Proposal, modifiers: Modifiers) -> Modifiers:
+    """Return a proposal's modifiers as the block needs them, whose Params keep the user's values."""
+    if calibrated := proposal.calibrated:
+        with suppress(SolveError):
+            center = calibrated.at(modifiers.center)
+            return calibrated.rebased(modifiers, center, calibrated.at(modifiers.center, calibrated.nominal))
+    return modifiers
 
 
 def _last_correction(problem: Problem, scheme: Scheme, ledger: Ledger) -> Proposal | None:

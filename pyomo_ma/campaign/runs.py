@@ -95,6 +95,7 @@ def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str,
         version=ledger.versions.get(trial, ledger.version + 1),
         corrected=outcome != "withdrawn" and trial in ledger.withdrawals,
         doubted=doubted,
+        balances=_frozen(event["balances"]) if "balances" in event else None,
     )
 
 
@@ -119,7 +120,8 @@ def noise_after(
     Args:
         problem: The model, whose outputs stand in for the plant's before the first run.
         runs: The finished runs.
-        levels: The campaign's noise: standard deviations, or one fraction of the latest values. Without it, the noise
+        levels: The campaign's noise: standard deviations, or one fraction of the latest values, for which
+            the model's stand in if they are missing or look like gross errors. Without it, the noise
             is what the latest operating run was told with.
     """
     latest = operating_run(runs)
@@ -129,7 +131,8 @@ def noise_after(
         return np.array(levels)
     if latest is None:
         return levels * np.abs(problem.anchor.outputs)
-    return levels * np.abs(np.where(np.isnan(latest.outputs), latest.model_outputs, latest.outputs))
+    is_lacking = np.isnan(latest.outputs) | np.isin(np.arange(len(latest.outputs)), latest.doubted)
+    return levels * np.abs(np.where(is_lacking, latest.model_outputs, latest.outputs))
 
 
 def exact_limits(problem: Problem, runs: Sequence[Run]) -> set[str]:

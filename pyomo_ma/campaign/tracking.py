@@ -16,6 +16,7 @@ from pyomo_ma.campaign.times import Time, time_in_numbers
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.memory import Memory
+from pyomo_ma.estimation.reconciliation import check_balances, reconciled
 from pyomo_ma.problem.implied import with_implied_parameters
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
@@ -110,19 +111,22 @@ class Tracker:
         self, followed: _Followed, disturbances: Mapping[str, float], time: Time, asked: Event
     ) -> Context:
         ledger, problem = self._ledger, followed.problem
-        runs = followed.runs.runs(problem)
+        runs, levels = followed.runs.runs(problem), ledger.header["noise"]
         problem = problem.with_conditions(latest_conditions(problem, ledger) | dict(disturbances))
         problem = replace(
             problem,
             region=problem.region.enforcing(exact_limits(problem, runs)),
-            noise=noise_after(problem, runs, ledger.header["noise"]),
+            noise=noise_after(problem, runs, levels),
+            relative_noise=levels if isinstance(levels, float) else None,
             time=time_in_numbers(time),
         )
         if isinstance(self._scheme, Auto):
             memory = Memory.read(self.scheme_state(asked, problem), runs)
         else:  # the estimate starts afresh, with the scheme's own verdicts
             memory = Memory(changes=[asked["valid_from"]] if asked.get("valid_from") else [])
-        return Context(problem, runs, replace(memory, set_aside=asked.get("set_aside", [])))
+        context = Context(problem, runs, replace(memory, set_aside=asked.get("set_aside", [])))
+        check = check_balances(context, problem.balances)
+        return reconciled(context, check) if check else context
 
     def _with_edits(self, strict: bool, thorough: bool) -> _Followed:
         """Return the model as it is now. The arguments are those of `follow_model`."""

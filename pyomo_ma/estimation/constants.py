@@ -46,11 +46,28 @@ REACH = (0.2, 0.5)  # in ranges, least and most: two steps, within which curvatu
 FEWEST_DIRECTIONS = 4  # that a step is taken to spread over, or curvature would rule a problem with one input
 IRRELEVANT_SHARE = 0.1  # of the relevance, spread evenly, since the model may miss an effect altogether
 LEAST_SCALE = 0.02  # of the cost's or a limit's scale, for an output to which the model gives no response
+LARGEST_SCALE = 3.0  # times a limited output's bound or value: no model that is worth using errs by more
 
 # Errors that multiply.
 ALIKE = 1.5  # within this ratio of an output's values, an error that multiplies is like one that adds
 KNEE = 0.1  # of an output's usual value: above it an error may multiply, and below it noise adds
 LOG_ODDS = 1.0  # by which the evidence must favour an error that multiplies
+
+# Calibration.
+# The static parts are scaled by each of these in turn, and all are alike in their prior chance. The first is a model
+# whose structure is as wrong as the amplitudes allow, and the last is one that differs by its parameters alone.
+STRUCTURAL_SHARES = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
+REFUTED = 1e9
+SETTLED = 0.5  # standard deviations: so near the estimate, one point is as good to linearize at as another
+LINEAR_ENOUGH = (
+    0.5  # of the outputs' predicted change: the error up to which a step in the parameters is taken
+)
+MOST_HALVINGS = 5  # of a step that errs more
+MOST_ROUNDS = (
+    6  # of relinearizing in one estimate. The parameters carry over, so they need not settle each time
+)
+MOST_RESIMULATED = 40  # runs, after which an ask starts no further round
+MOST_TELLING = 12  # outputs that are modelled only for what they tell about the parameters
 
 # Time.
 INTERVALS = 200  # the latest ones set the usual interval: enough to span several nights and weekends
@@ -58,6 +75,10 @@ OUT_OF_ORDER = 10.0  # usual intervals by which a believed time may contradict t
 
 # Outliers and limits.
 SURPRISE = 5.0  # standard deviations. Chance gives that once in a million runs
+AT_HOME = 3.0  # standard deviations within which a wild value counts again: less, so that no verdict flickers
+IMPOSSIBLE = (
+    30.0  # in scales: a surprise that is so far off, and has the wrong sign, is a code for a failed sensor
+)
 NOTICEABLE = 0.003  # in scales: a smaller error does no harm, however sure the prediction
 JUMP_EVIDENCE = 2.5  # in log density: odds of twelve to one, at which a step change outlasts a correction
 WORTH_REPEATING = 0.2  # of a limit's change over a range: a smaller error in a first run misleads no step

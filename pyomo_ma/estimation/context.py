@@ -10,6 +10,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from pyomo_ma.estimation.biases import BalanceCheck
 from pyomo_ma.estimation.clock import Clock
 from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.estimation.run import Run
@@ -28,11 +29,13 @@ class Context:
         problem: The model under the conditions of that moment, with the campaign's noise and the next trial's time.
         runs: All finished runs, in the order of their trials.
         memory: What the estimate before this one has handed on.
+        reconciliation: The check of the declared balances by which the runs' values have been corrected, if any.
     """
 
     problem: Problem
     runs: tuple[Run, ...]
     memory: Memory
+    reconciliation: BalanceCheck | None = None
 
     @cached_property
     def clock(self) -> Clock:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_ma.estimation import constants
+from pyomo_ma.estimation.calibration import Calibration, calibration_of
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.kernel import Sites, transposed
 from pyomo_ma.estimation.memory import Memory
-from pyomo_ma.estimation.observations import modified_of, sites_of
+from pyomo_ma.estimation.observations import Readings, readings_of, sites_of
 from pyomo_ma.estimation.posterior import Posterior, Prediction
 from pyomo_ma.estimation.prior import Prior, coordinates_of
 from pyomo_ma.estimation.run import Run
@@ -50,26 +52,34 @@ class PlantEstimate:
 
     Attributes:
         context: What it was made from.
+        problem: The model under the conditions of the next trial, at the calibrated parameters. Every point that is
+            passed to the estimate must have been simulated with it.
         memory: What it hands on to the next estimate, with its verdicts on the runs.
         center: The model at the set points around which the prior is made.
-        runs: Those that the posterior rests on, in its order.
+        readings: The runs that the posterior rests on, in its order.
         prior: The scales of the quantities, and the kernel.
         posterior: The mismatch, given the runs.
         effects: The slopes of the cost and limits by the quantities, at the centre; shape (1 + limits, quantities).
     """
 
     context: Context
+    problem: Problem
     memory: Memory
     center: Point
-    runs: Sequence[Run]
+    readings: Readings
     prior: Prior
     posterior: Posterior
     effects: Array
 
     @property
-    def problem(self) -> Problem:
-        """The model under the conditions of the next trial."""
-        return self.context.problem
+    def runs(self) -> Sequence[Run]:
+        """The runs that the posterior rests on, in its order."""
+        return self.readings.runs
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        """What the runs say about the parameters."""
+        return calibration_of(self.problem, self.center, self.prior, self.readings, self.posterior)
 
     @property
     def rows(self) -> Array:
@@ -89,6 +99,7 @@ class PlantEstimate:
         prediction = self.posterior.predict(self.site(point))
         functions = self.problem.corrected(point, self.offsets([point], prediction)[0])
         variances = self.variances(prediction, functions.by_offsets[:, self.rows])
+        variances += self.unmeasured_variances(prediction.sites.x)[0]
         return functions.values, np.sqrt(variances[:, 0])
 
     def expect_quantities(self, point: Point) -> tuple[Array, Array]:
@@ -100,12 +111,11 @@ class PlantEstimate:
     def expect_repeats(self, runs: Sequence[Run]) -> tuple[Array, Array]:
         """Return the cost and limits that these runs would give if they were made again, and their variances.
 
-        Both have the shape (runs, 1 + limits). The runs must be complete and made under today's conditions, so that
-        no simulation is needed.
+        Both have the shape (runs, 1 + limits). The runs must be complete and made under today's conditions.
         """
-        prediction = self.posterior.predict(sites_of(self.problem, self.center, self.prior, runs))
-        measured = np.array([modified_of(self.problem, run.outputs, run.values) for run in runs])
-        changes = self.plant_values(prediction)[0].T - measured[:, self.rows]
+        readings = readings_of(self.problem, self.memory, runs)
+        prediction = self.posterior.predict(sites_of(self.problem, self.center, self.prior, readings))
+        changes = (self.plant_values(prediction)[0] - readings.measured[self.rows]).T
         values = np.array([run.values for run in runs]) + changes @ self.effects.T
         return values, self.variances(prediction, self.effects).T
 
@@ -148,7 +158,23 @@ class PlantEstimate:
         weights = self.effects * units.T
         shared = (weights @ unexplained.reshape(len(self.rows), -1)).reshape(len(weights), n + 1, -1)
         variances = weights**2 @ own + (shared[:, :1] @ transposed(shared))[:, 0]
-        return LocalEstimate(modifiers, values, gradients, variances[:, 0], 2 * variances[:, 1:] / span)
+        unmeasured, unmeasured_slopes = self.unmeasured_variances(prediction.sites.x[:1])
+        variance_gradients = (2 * variances[:, 1:] + unmeasured_slopes[:, 0, :n]) / span
+        total = variances[:, 0] + unmeasured[:, 0] + self._bias_variances(self.effects)
+        return LocalEstimate(modifiers, values, gradients, total, variance_gradients)
+
+    def unmeasured_variances(self, x: Array) -> tuple[Array, Array]:
+        """Return the variance that the parameters add to the unmeasured parts of the cost and limits, and its slopes.
+
+        For the coordinates `x` of some sites, the shapes are (1 + limits, sites) and (1 + limits, sites, coordinates).
+        """
+        unmeasured = self.prior.expansion.unmeasured
+        if not unmeasured.any():
+            return np.zeros((len(unmeasured), len(x))), np.zeros((len(unmeasured), *x.shape))
+        half_ranges = self.problem.parameter_half_ranges
+        effects = np.column_stack([np.ones(len(x)), x]) @ transposed(unmeasured)
+        weighted = effects @ (self.calibration.mean_square_error / np.outer(half_ranges, half_ranges))
+        return (weighted * effects).sum(axis=2), 2 * weighted @ unmeasured[:, :, 1:]
 
     def site(self, point: Point) -> Sites:
         """Return a simulated point as the kernel needs it."""
@@ -209,12 +235,20 @@ class PlantEstimate:
         """Return the variance of each row of `effects` @ quantities at each site; shape (effects, sites)."""
         units = self.plant_values(prediction)[1]
         shared = np.tensordot(effects, units[:, :, None] * prediction.unexplained, 1)
-        return effects**2 @ (units**2 * self._own_variances(prediction)) + (shared**2).sum(axis=2)
+        own = effects**2 @ (units**2 * self._own_variances(prediction))
+        return own + (shared**2).sum(axis=2) + self._bias_variances(effects)[:, None]
 
     def covariance(self, prediction: Prediction, weights: Array) -> Array:
         """Return the covariance of `weights` @ (cost, limits) between the sites; shape (sites, sites)."""
         units = self.plant_values(prediction)[1]
         return self.posterior.covariance(prediction, (weights @ self.effects)[:, None] * units)
+
+    def _bias_variances(self, effects: Array) -> Array:
+        """Return the variance that the meters' doubtful biases add to each row of `effects` @ quantities."""
+        covariance = self.problem.bias_covariance
+        if covariance is None or not self.problem.on_outputs:
+            return np.zeros(len(effects))
+        return (effects @ covariance[np.ix_(self.rows, self.rows)] * effects).sum(axis=1)
 
     def _own_variances(self, prediction: Prediction) -> Array:
         """Return the posterior's, plus the drift that may have begun unseen since an output was last measured."""

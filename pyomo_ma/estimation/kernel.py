@@ -154,6 +154,7 @@ class Observations:
     Attributes:
         sites: Where they were made.
         mismatch: Plant minus model, in scales. It is NaN where the output was not measured.
+        is_wild: Which values are taken for wrong readings, and so are not learned from.
         ages: How long ago each was made, in usual intervals between runs.
         jumps: How many step changes the plant has had since each run.
         told_noise: The standard deviations that the user gave, in scales, and 0 where there is none.
@@ -162,6 +163,7 @@ class Observations:
 
     sites: Sites
     mismatch: Array
+    is_wild: Array
     ages: Array
     jumps: Array
     told_noise: Array

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import chain, compress
 
 import numpy as np
 
 from pyomo_ma.estimation import constants, outliers
+from pyomo_ma.estimation.calibration import next_parameters
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.fit import Fitter
@@ -19,60 +20,87 @@ from pyomo_ma.estimation.ranking import best_first, first_admissible, newest_fir
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.estimation.window import capacity, most_informative, preselected
 
-logger = logging.getLogger(__name__)
-
 NEARLY_ADMISSIBLE = 0.01  # in ranges: a trend's average may lie this far beyond a bound that the plant keeps
 
 
-def estimate_plant(context: Context, every_output: bool = False) -> PlantEstimate:
+def estimate_plant(context: Context, every_output: bool = False, relinearizes: bool = True) -> PlantEstimate:
     """Return what the runs say about the plant at the time of the next trial.
 
     Args:
         context: The campaign at this moment. With an empty memory, all its runs are new.
-        every_output: Whether to model each output, and not only what the cost and the limits need.
+        every_output: Whether to model each output, and not only what the cost, the limits and the parameters need.
+        relinearizes: Whether the parameters may move from the memory's values, which takes simulations.
     """
     if every_output:
         context = context.by_outputs()
     if not any(run.usable for run in context.runs):
         return _prior_alone(context, every_output)
+
+    def fitter_for(memory: Memory) -> Fitter:
+        return Fitter(context, center_of(context, memory), memory, every_output)
+
     changed = [run for run in context.runs if run.version > context.memory.version]
     memory, new_runs = _consume_new_runs(context, changed)
-    fitter = Fitter(context, center_of(context, memory), memory.window, every_output)
+    fitter = fitter_for(memory)
     if not (changed or every_output):
         return _at_next_trial(fitter.condition(memory))
 
     # After an import, or for outputs that were not modelled, the amplitudes are far from their mode.
-    if len(new_runs) > constants.MOST_JUDGED or every_output:
+    is_import = len(new_runs) > constants.MOST_JUDGED
+    if is_import or every_output:
         memory = _warmed_up(fitter, memory, new_runs[-1:])
-    if context.memory.version and (revised := list(filter(_is_revised, changed))):
-        memory = outliers.reconsider(fitter, memory, revised[-1].trial)
+    if context.memory.version and any(map(_is_revised, changed)):
+        memory = outliers.reconsider_changes(fitter, memory)
 
     conditioned = None
     for new in [run for run in new_runs if run.kind != "past"][-constants.MOST_JUDGED :]:
         if new.trial in memory.window:
             conditioned = fitter.condition(memory)
             memory = outliers.screen(fitter, conditioned, new)
-            if (memory.window, memory.changes) != (conditioned.memory.window, conditioned.memory.changes):
+            if not memory.believes_as(conditioned.memory):
                 conditioned = None
-                fitter = Fitter(context, center_of(context, memory), memory.window, every_output)
+                fitter = fitter_for(memory)
 
     estimate = fitter.learn(memory, conditioned)
-    if wild := outliers.misfit(estimate, new_runs):
-        logger.info("Trial %d does not fit the runs around it, and is set aside.", wild.trial)
-        estimate = fitter.learn(estimate.memory.with_run_aside(wild.trial))
+    memory = outliers.reclassified(estimate, new_runs)
+    if not memory.believes_as(estimate.memory):
+        estimate = fitter_for(memory).learn(memory)
+    if relinearizes:
+        estimate = _relinearized(estimate, fitter_for, is_import)
     kept = compress(estimate.memory.window, most_informative(estimate.posterior, capacity(context.problem)))
-    return _at_next_trial(replace(estimate, memory=replace(estimate.memory, window=list(kept))))
+    return _at_next_trial(replace(estimate, memory=estimate.memory.with_window(list(kept))))
+
+
+def _relinearized(
+    estimate: PlantEstimate, fitter_for: Callable[[Memory], Fitter], is_import: bool
+) -> PlantEstimate:
+    """Return the estimate after Gauss-Newton steps in the parameters, each of which simulates the window anew."""
+    if not (estimate.problem.parameters and estimate.problem.on_outputs):
+        return estimate
+    affordable = (
+        constants.MOST_ROUNDS if is_import else math.ceil(constants.MOST_RESIMULATED / len(estimate.runs))
+    )
+    for _ in range(min(affordable, constants.MOST_ROUNDS)):
+        values = next_parameters(estimate.problem, estimate.center, estimate.prior, estimate.calibration)
+        if values is None:
+            break
+        memory = replace(estimate.memory, parameters=dict(zip(estimate.problem.parameters, values.tolist())))
+        fitter = fitter_for(memory)
+        if not np.array_equal(fitter.problem.parameter_values, values):
+            break  # the model has no solution for one of the runs
+        estimate = fitter.learn(memory)
+    return estimate
 
 
 def center_of(context: Context, memory: Memory) -> Run:
     """Return the run to step from. At least one run must be usable.
 
-    It is the campaign's own latest run that is not set aside, or its latest if all are. Before the first it is an
+    It is the campaign's own latest run that is not distrusted, or its latest if all are. Before the first it is an
     imported run: the best of the newest, or the newest where disturbances make them incomparable.
     """
     own = (run for run in reversed(context.runs) if run.usable and run.kind != "past")
     if latest := next(own, None):
-        return next((run for run in chain([latest], own) if run.trial not in memory.set_aside), latest)
+        return next((run for run in chain([latest], own) if not memory.distrusts(run.trial)), latest)
     problem = context.problem
     imported = [run for run in context.runs if run.usable]
     newest = newest_first(context, [run for run in imported if run.trial not in memory.set_aside] or imported)
@@ -92,17 +120,13 @@ def _consume_new_runs(context: Context, changed: Sequence[Run]) -> tuple[Memory,
     """
     memory = context.memory
     revised = {run.trial for run in changed if _is_revised(run)} if memory.version else set()
-    memory = replace(
-        memory,
-        version=max((run.version for run in changed), default=memory.version),
-        set_aside=[trial for trial in memory.set_aside if trial not in revised],
-        suspect=None if memory.suspect and memory.suspect[0] in revised else memory.suspect,
-    )
+    version = max((run.version for run in changed), default=memory.version)
+    memory = replace(memory.cleared(revised), version=version)
     measured = [run for run in changed if run.usable and not np.isnan(run.outputs).all()]
-    new_runs = [run for run in measured if run.trial not in memory.set_aside]
+    new_runs = [run for run in measured if run.trial in memory.window or run.trial not in memory.set_aside]
     center = center_of(context, memory)
     window = context.usable([*memory.window, *(run.trial for run in new_runs)]) or [center]
-    return replace(memory, window=[run.trial for run in preselected(context, window, center)]), new_runs
+    return memory.with_window([run.trial for run in preselected(context, window, center)]), new_runs
 
 
 def _warmed_up(fitter: Fitter, memory: Memory, unjudged: Sequence[Run]) -> Memory:
@@ -119,6 +143,14 @@ def _warmed_up(fitter: Fitter, memory: Memory, unjudged: Sequence[Run]) -> Memor
 def _at_next_trial(estimate: PlantEstimate) -> PlantEstimate:
     """Return the estimate with its runs aged by the wait for the next trial. The amplitudes stay as they are."""
     posterior = estimate.posterior
+    if constants.REFUTED < 1e8 and estimate.problem.parameters and estimate.calibration.largest_share < 1:
+        from pyomo_ma.estimation.kernel import PARTS, STATIC
+
+        a = posterior.amplitudes
+        posterior = posterior.with_amplitudes(
+            replace(a, own=a.own + np.log(estimate.calibration.largest_share) * np.isin(PARTS, STATIC))
+        )
+        estimate = estimate.with_posterior(posterior)
     ages = estimate.context.clock.ages(estimate.runs)
     if np.array_equal(ages, posterior.runs.ages):
         return estimate
@@ -148,4 +180,4 @@ def _prior_alone(context: Context, every_output: bool) -> PlantEstimate:
         revalued=False,
     )
     memory = Memory(window=[blank.trial])
-    return Fitter(Context(problem, (blank,), memory), blank, memory.window, every_output).condition(memory)
+    return Fitter(Context(problem, (blank,), memory), blank, memory, every_output).condition(memory)

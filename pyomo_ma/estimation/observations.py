@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_ma.estimation import constants
 from pyomo_ma.estimation.kernel import Observations, Sites
+from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.estimation.prior import Prior, coordinates_of
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
@@ -20,16 +22,54 @@ def modified_of(problem: Problem, outputs: Array, values: Array) -> Array:
     return outputs if problem.on_outputs else problem.to_modified(values)
 
 
-def sites_of(problem: Problem, center: Point, prior: Prior, runs: Sequence[Run]) -> Sites:
-    """Return where the runs lie, and what the model says there. Nothing is simulated."""
-    by_parameters = np.stack([run.by_parameters[prior.expansion.rows] for run in runs], axis=1)
-    return prior.sites(
-        coordinates_of(problem, runs, center.inputs), _model(problem, prior, runs), by_parameters
-    )
+@dataclass(frozen=True)
+class Readings:
+    """Some runs beside the model at its calibrated parameters, in the model's units.
+
+    The first axis of each array is the place in `problem.modified`, and the second is the run.
+
+    Attributes:
+        runs: The runs, which must be usable.
+        measured: The plant's values, with NaN for those that are missing.
+        is_wild: Which of them are taken for wrong readings.
+        model: The uncorrected model's values.
+        by_parameters: Its slopes by the parameters, which are the third axis.
+    """
+
+    runs: Sequence[Run]
+    measured: Array
+    is_wild: Array
+    model: Array
+    by_parameters: Array
+
+    @property
+    def believed(self) -> Array:
+        """The measured values, with NaN for the wild ones too."""
+        return np.where(self.is_wild, np.nan, self.measured)
+
+
+def readings_of(problem: Problem, memory: Memory, runs: Sequence[Run]) -> Readings:
+    """Return the readings of these runs. Raises SolveError if the calibrated model has no solution at one of them."""
+    nominal = np.array([modified_of(problem, run.model_outputs, run.model_values) for run in runs]).T
+    measured = nominal + np.array([run.mismatch for run in runs]).T
+    if problem.calibrated is None:
+        model, slopes = nominal, [run.by_parameters for run in runs]
+    else:
+        simulated = [problem.outputs_at(run.inputs, run.conditions) for run in runs]
+        model = np.array([outputs for outputs, _ in simulated]).T
+        slopes = [by_parameters for _, by_parameters in simulated]
+    return Readings(runs, measured, memory.wild_in(runs), model, np.stack(slopes, axis=1))
+
+
+def sites_of(problem: Problem, center: Point, prior: Prior, readings: Readings) -> Sites:
+    """Return where the runs lie, and what the model says there."""
+    rows = prior.expansion.rows
+    x = coordinates_of(problem, readings.runs, center.inputs)
+    return prior.sites(x, readings.model[rows], readings.by_parameters[rows])
 
 
 def observations_of(
-    problem: Problem, center: Point, prior: Prior, runs: Sequence[Run], ages: Array, changes: Sequence[int]
+    problem: Problem, center: Point, prior: Prior, readings: Readings, ages: Array, changes: Sequence[int]
 ) -> Observations:
     """Return the runs as the kernel needs them.
 
@@ -37,21 +77,21 @@ def observations_of(
         problem: The model under today's conditions, with the campaign's noise.
         center: The model at the origin of the coordinates.
         prior: It gives the quantities, their scales and their warp.
-        runs: The runs, which must be usable.
+        readings: The runs and their values.
         ages: Their ages, in usual intervals.
         changes: The first trial after each step change of the plant.
     """
     rows, warp, scales = prior.expansion.rows, prior.warp, prior.scales[:, None]
-    model = _model(problem, prior, runs)
-    measured = model + np.array([run.mismatch[rows] for run in runs]).T
+    model, measured, believed = readings.model[rows], readings.measured[rows], readings.believed[rows]
     # Noise adds to the plain value, so the warp shrinks it where the value is large.
-    shrinkage = warp.slope(np.where(np.isnan(measured), model, measured))
-    told = _told_noise(problem, center, runs)[rows] * shrinkage / scales
+    shrinkage = warp.slope(np.where(np.isnan(believed), model, believed))
+    told = _told_noise(problem, center, readings)[rows] * shrinkage / scales
     unknown = constants.UNKNOWN_NOISE * shrinkage / np.median(shrinkage, axis=1, keepdims=True)
-    trials = np.array([run.trial for run in runs])
+    trials = np.array([run.trial for run in readings.runs])
     return Observations(
-        sites=sites_of(problem, center, prior, runs),
+        sites=sites_of(problem, center, prior, readings),
         mismatch=(warp(measured) - warp(model)) / scales,
+        is_wild=readings.is_wild[rows],
         ages=ages,
         jumps=np.sum(trials[:, None] < np.array(changes), axis=1),
         told_noise=np.nan_to_num(told),
@@ -59,16 +99,16 @@ def observations_of(
     )
 
 
-def _model(problem: Problem, prior: Prior, runs: Sequence[Run]) -> Array:
-    """Return the uncorrected model's values at the runs; shape (quantities, runs)."""
-    rows = prior.expansion.rows
-    return np.array([modified_of(problem, run.model_outputs, run.model_values)[rows] for run in runs]).T
-
-
-def _told_noise(problem: Problem, center: Point, runs: Sequence[Run]) -> Array:
+def _told_noise(problem: Problem, center: Point, readings: Readings) -> Array:
     """Return the mismatch's noise: the run's own, or else the campaign's, or else NaN; shape (modified, runs)."""
-    own = np.array([run.noise for run in runs]).T
-    noise = own if problem.noise is None else np.where(np.isnan(own), problem.noise[:, None], own)
+    own = np.array([run.noise for run in readings.runs])
+    if problem.on_outputs:
+        levels = np.where(np.isnan(readings.believed), readings.model, readings.believed).T
+    else:
+        levels = np.array(
+            [np.where(np.isnan(run.outputs), run.model_outputs, run.outputs) for run in readings.runs]
+        )
+    noise = np.where(np.isnan(own), problem.noise_of(levels), own).T
     if problem.on_outputs:
         return noise
     squares = problem.to_modified(center.functions(center.outputs).by_offsets) ** 2

@@ -1,8 +1,8 @@
-"""Tell a wrong reading from a step change of the plant, and both from news about its shape.
+"""The robust likelihood: each value is either the plant's, with Gaussian noise, or wild, and then says nothing.
 
-A run that fails the innovation test is set aside. If the next value of that output fails it too, the plant has
-changed. If a later surprise fits the runs that were set aside, they were all true, and are taken back.
-Each verdict is a new `Memory`.
+We follow the most probable assignment from ask to ask. A value is wild if it fails the innovation test, and it counts
+again once it fits the others. A step change of the plant looks like a wild value at first, so the next value of that
+output decides between the two. Each verdict is a new `Memory`.
 """
 
 from __future__ import annotations
@@ -44,18 +44,39 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
         memory = replace(memory, suspect=None)
     if len(memory.window) == 1:
         return _screen_first(context, memory, new)
-    row = _surprising_row(conditioned, new)
-    if row is None:
+    rows = _surprising_rows(conditioned, new)
+    if not rows:
         return memory
 
+    possible = [row for row in rows if not _is_impossible(conditioned, new, row)]
     aside = _recently_set_aside(context, memory)
-    if suspect and checks_suspect:
-        return _with_step_change(memory, new, [run for run in aside if run.trial == suspect[0]])
-    if aside and _fits(fitter, memory.with_runs_back(aside), new):
-        logger.info("Trial %d bears out the runs that were set aside, which are taken back.", new.trial)
+    if suspect and checks_suspect and suspect[1] in possible:
+        memory = _with_step_change(memory, new, [run for run in aside if run.trial == suspect[0]])
+        rows, possible = [row for row in rows if row not in possible], []
+    elif aside and rows == possible and _fits(fitter, memory.with_runs_back(aside), new):
+        logger.info("Trial %d bears out the values that were set aside, which are taken back.", new.trial)
         return memory.with_runs_back(aside)
-    logger.warning("Trial %d is far from what was expected. It is set aside and checked.", new.trial)
-    return replace(memory.with_run_aside(new.trial), suspect=[new.trial, row])
+
+    for row in rows:
+        name = context.problem.modified[row]
+        logger.warning(
+            "Trial %d: %s is far from what was expected. That value is set aside.", new.trial, name
+        )
+        memory = memory.with_value_aside(new.trial, row)
+    if rows and not conditioned.effects[:, np.isin(conditioned.rows, possible)].any():
+        memory = replace(memory, excused=[*memory.excused, new.trial])
+    return replace(memory, suspect=[new.trial, possible[0]]) if possible else memory
+
+
+def _is_impossible(estimate: PlantEstimate, run: Run, row: int) -> bool:
+    """Return whether a surprising value is a code such as -9999, which no change of the plant could have caused."""
+    site, place = estimate.runs.index(run), np.searchsorted(estimate.rows, row)
+    measured, model = estimate.readings.measured[row, site], estimate.readings.model[row, site]
+    scale = (
+        estimate.prior.scales[place]
+        / estimate.prior.warp.slope(estimate.readings.model[estimate.rows, site])[place]
+    )
+    return bool(measured * model < 0 and abs(measured - model) > constants.IMPOSSIBLE * scale)
 
 
 def _screen_first(context: Context, memory: Memory, run: Run) -> Memory:
@@ -85,11 +106,10 @@ def _with_step_change(memory: Memory, check: Run, suspects: Sequence[Run]) -> Me
     )
 
 
-def reconsider(fitter: Fitter, memory: Memory, revised: int) -> Memory:
-    """Return the memory without the verdicts that the runs no longer support, after a result was withdrawn.
+def reconsider_changes(fitter: Fitter, memory: Memory) -> Memory:
+    """Return the memory without the step changes that the runs no longer support, after a result was withdrawn.
 
-    A step change stays if it explains the window far better than none. The runs that are set aside nearest to the
-    `revised` trial stay so if they still surprise.
+    One stays if it explains the window far better than none.
     """
     for change in memory.changes:
         if memory.window[0] >= change:
@@ -100,19 +120,24 @@ def reconsider(fitter: Fitter, memory: Memory, revised: int) -> Memory:
         ]
         if densities[0] - densities[1] < constants.JUMP_EVIDENCE:
             memory = without
-    nearest = sorted(memory.set_aside, key=lambda trial: abs(trial - revised))[: constants.MOST_JUDGED]
-    for run in fitter.context.usable(nearest):
-        if _fits(fitter, memory.with_runs_back([run]), run):
-            memory = memory.with_runs_back([run])
     return memory
 
 
-def misfit(estimate: PlantEstimate, new_runs: Sequence[Run]) -> Run | None:
-    """Return the earlier or imported run that fits the others worst, if it fails the innovation test.
+def reclassified(estimate: PlantEstimate, new_runs: Sequence[Run]) -> Memory:
+    """Return the memory after a second look at the earlier and the imported values.
 
-    A wild value in new territory looks plausible, until later runs come near it.
+    A wild value in new territory looks plausible, and a true one may look wild, until later runs come near them. So
+    each wild value that now fits is taken back, and the value that fits worst is put to the innovation test.
     """
-    posterior = estimate.posterior
+    posterior, memory = estimate.posterior, estimate.memory
+    for row, site in np.argwhere(posterior.runs.is_wild & np.isfinite(posterior.runs.mismatch)):
+        with_it = posterior.observed.copy()
+        with_it[row, site] = True
+        value = [estimate.runs[site].trial, int(estimate.rows[row])]
+        if value in memory.wild and _innovations(posterior.given(with_it))[row, site] < constants.AT_HOME**2:
+            logger.info("A value of trial %d now fits the others, and is taken back.", value[0])
+            memory = memory.with_value_back(*value)
+
     is_retested = np.array([run not in new_runs or run.kind == "past" for run in estimate.runs])
     is_retested[np.argmin(posterior.runs.ages)] = False
     innovations = np.where(is_retested, _innovations(posterior), 0.0)
@@ -120,13 +145,16 @@ def misfit(estimate: PlantEstimate, new_runs: Sequence[Run]) -> Run | None:
     # The amplitudes have adapted to it, which leaves it a squared innovation of about the number of runs at most.
     # So a third of that number, within these bounds, is reason enough for the full test.
     worth_testing = np.clip(len(is_retested) / 3, 3, THRESHOLD / 2)
-    is_wild = innovations[row, site] > worth_testing and _is_surprising(posterior, row, site)
-    return estimate.runs[site] if is_wild else None
+    if innovations[row, site] > worth_testing and _is_surprising(posterior, row, site):
+        trial = estimate.runs[site].trial
+        logger.info("A value of trial %d does not fit the runs around it, and is set aside.", trial)
+        memory = memory.with_value_aside(trial, int(estimate.rows[row]))
+    return memory
 
 
 def _recently_set_aside(context: Context, memory: Memory) -> list[Run]:
     oldest = context.runs[-1].trial - constants.RECENT
-    return context.usable(trial for trial in memory.set_aside if trial > oldest)
+    return context.usable(trial for trial in memory.set_aside if trial > oldest and memory.distrusts(trial))
 
 
 def _fits(fitter: Fitter, memory: Memory, run: Run) -> bool:
@@ -135,17 +163,25 @@ def _fits(fitter: Fitter, memory: Memory, run: Run) -> bool:
     observed = estimate.posterior.observed
     others = observed & np.array([other is not run for other in estimate.runs])
     posterior = learned(estimate.posterior.given(others), THOROUGH).given(observed)
-    return _surprising_row(estimate.with_posterior(posterior), run) is None
+    return not _surprising_rows(estimate.with_posterior(posterior), run)
 
 
-def _surprising_row(estimate: PlantEstimate, run: Run) -> int | None:
-    """Return the place in `problem.modified` of the run's worst value, if that fails the innovation test."""
-    site = estimate.runs.index(run)
-    innovations = _innovations(estimate.posterior)[:, site]
-    row = int(np.argmax(innovations))
-    if innovations[row] > THRESHOLD and _is_surprising(estimate.posterior, row, site):
-        return int(estimate.rows[row])
-    return None
+def _surprising_rows(estimate: PlantEstimate, run: Run) -> list[int]:
+    """Return the places in `problem.modified` of the run's values that fail the innovation test, worst first.
+
+    One wild value makes the run's others look wrong too, so each is tested without those before it.
+    """
+    site, posterior = estimate.runs.index(run), estimate.posterior
+    found: list[int] = []
+    while True:
+        innovations = _innovations(posterior)[:, site]
+        row = int(np.argmax(innovations))
+        if not (innovations[row] > THRESHOLD and _is_surprising(posterior, row, site)):
+            return found
+        found.append(int(estimate.rows[row]))
+        others = posterior.observed.copy()
+        others[row, site] = False
+        posterior = posterior.given(others)
 
 
 def _innovations(posterior: Posterior) -> Array:

@@ -82,7 +82,8 @@ class Posterior:
         kernel: The shape of the prior.
         runs: The runs and their mismatch.
         amplitudes: By default the prior medians.
-        observed: Which values to condition on, by default all that were measured; shape (outputs, runs).
+        observed: Which values to condition on, by default all that were measured and are not wild;
+            shape (outputs, runs).
         parts: The runs' `covariance_parts`, if those are at hand.
 
     Attributes:
@@ -107,7 +108,7 @@ class Posterior:
         self.kernel = kernel
         self.runs = runs
         self.amplitudes = amplitudes or Amplitudes.medians(*kernel.relevance.shape)
-        self.observed = np.isfinite(runs.mismatch) if observed is None else observed
+        self.observed = np.isfinite(runs.mismatch) & ~runs.is_wild if observed is None else observed
         self.parts = covariance_parts(kernel, runs) if parts is None else parts
         self.variances = self.amplitudes.own_variances()
         self.w_variances = np.repeat(self.amplitudes.shared_variances(), kernel.parameters)
@@ -179,13 +180,17 @@ class Posterior:
         return self.alpha / precision, 1 / precision
 
     @property
-    def log_density(self) -> float:
-        """The log density of the observed values and the amplitudes together, but for a constant (eq. 2.43)."""
+    def log_likelihood(self) -> float:
+        """The log density of the observed values at these amplitudes, but for a constant (eq. 2.43)."""
         misfit = np.sum(self.residuals**2) + np.sum(self.w**2 / self.w_variances)
         roots = diagonals(self.roots)[self.observed]
         w_roots = np.diag(self.w_root) / np.sqrt(self.w_variances)
-        prior = self.amplitudes.minus_twice_log_prior()
-        return float(np.log(roots).sum() + np.log(w_roots).sum() - (misfit + prior) / 2)
+        return float(np.log(roots).sum() + np.log(w_roots).sum() - misfit / 2)
+
+    @property
+    def log_density(self) -> float:
+        """The log density of the observed values and the amplitudes together, but for a constant."""
+        return self.log_likelihood - self.amplitudes.minus_twice_log_prior() / 2
 
     @cached_property
     def _coefficient_covariance(self) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 
 DIFFERENCE = 0.01  # in ranges: the step for the model's second derivatives, which only shape the prior
+CANCELLED = 1e-9  # of its terms: a smaller difference is their rounding
 LARGEST_EXPONENT = 50  # of the warp's inverse: beyond any real value, and far from an overflow
 
 
@@ -76,6 +77,8 @@ class Expansion:
         hessians: Their second derivatives; shape (rows, coordinates, coordinates).
         sensitivities: Their slopes by the parameters; shape (rows, parameters).
         sensitivity_slopes: How those change with the coordinates; shape (rows, parameters, coordinates).
+        unmeasured: The `unmeasured_effects` of the declared parameters at the centre, followed by their slopes by
+            the coordinates; shape (1 + limits, parameters, 1 + coordinates). It is zero for implied parameters.
     """
 
     rows: Array
@@ -85,15 +88,15 @@ class Expansion:
     hessians: Array
     sensitivities: Array
     sensitivity_slopes: Array
+    unmeasured: Array
 
     def warped(self, warp: Warp) -> Expansion:
         """Return the expansion of the warped quantities, by the chain rule."""
         slope = warp.slope(self.values)[:, None]
         bend = warp.bend(self.values)[:, None, None] * self.gradients[:, None]
         sensitivity_slopes = self.sensitivity_slopes + self.sensitivities[:, :, None] * bend
-        return Expansion(
-            rows=self.rows,
-            tangent=self.tangent,
+        return replace(
+            self,
             values=warp(self.values),
             gradients=slope * self.gradients,
             hessians=slope[:, None] * (self.hessians + self.gradients[:, :, None] * bend),
@@ -102,23 +105,42 @@ class Expansion:
         )
 
 
-def expand(problem: Problem, center: Point, rows: Array) -> Expansion:
+def unmeasured_effects(problem: Problem, point: Point, offsets: Array) -> Array:
+    """Return the slopes of the cost and limits by the parameters at fixed outputs; shape (1 + limits, parameters).
+
+    They are the effects that no measurement shows. The outputs are the model's plus the `offsets`.
+    """
+    functions = problem.corrected(point, offsets)
+    measured = functions.by_offsets @ problem.model_gradients(point)[:, len(problem.inputs) :]
+    effects = functions.by_parameters - measured
+    return np.where(np.abs(effects) > CANCELLED * np.abs(measured), effects, 0.0)
+
+
+def expand(problem: Problem, center: Point, rows: Array, offsets: Array) -> Expansion:
     """Expand the modified quantities in `rows` at the centre, with one simulation for each input and disturbance.
 
-    Second derivatives are differences of exact slopes. One that cannot be simulated counts as zero.
+    Second derivatives are differences of exact slopes. One that cannot be simulated counts as zero. The `offsets` are
+    the plant's mismatch there, in all modified quantities.
     """
     region, n = problem.region, len(problem.inputs)
     coordinates = n + len(problem.disturbances)
     tangent = np.linalg.qr(region.tangent(center.inputs) * region.unit_in_ranges[:, None])[0]
     units = np.concatenate([region.span, problem.parameter_half_ranges])
 
+    has_unmeasured = not problem.implied and unmeasured_effects(problem, center, offsets).any()
+
     def derivatives(point: Point) -> Array:
-        return np.nan_to_num(problem.model_gradients(point)[rows] * units, posinf=0.0, neginf=0.0)
+        """Return the slopes of the quantities, followed by the unmeasured ones of the cost and limits."""
+        unmeasured = np.zeros((len(problem.function_scales), len(units)))
+        if has_unmeasured:
+            unmeasured[:, n:] = unmeasured_effects(problem, point, offsets)
+        slopes = np.vstack([problem.model_gradients(point)[rows], unmeasured])
+        return np.nan_to_num(slopes * units, posinf=0.0, neginf=0.0)
 
     values = problem.modified_values(center)[rows]
     first = derivatives(center)
     gradients = np.zeros((len(rows), coordinates))
-    gradients[:, :n] = first[:, :n] @ tangent @ tangent.T
+    gradients[:, :n] = first[: len(rows), :n] @ tangent @ tangent.T
     second = np.zeros((*first.shape, coordinates))
     # Each difference is taken toward the middle of the ranges, so that it stays within the bounds.
     inward = (region.low + region.high - 2 * center.inputs) / region.span
@@ -133,10 +155,12 @@ def expand(problem: Problem, center: Point, rows: Array) -> Expansion:
             beside = problem.with_conditions({name: moved}).at(center.inputs, near=center)
             gradients[:, n + k] = (problem.modified_values(beside)[rows] - values) / DIFFERENCE
             second[:, :, n + k] = (derivatives(beside) - first) / DIFFERENCE
+    unmeasured = np.concatenate([first[:, :, None], second], axis=2)[len(rows) :, n:]
+    first, second = first[: len(rows)], second[: len(rows)]
     hessians = np.zeros((len(rows), coordinates, coordinates))
     hessians[:, :n] = tangent @ tangent.T @ second[:, :n]
     hessians[:, n:, :n] = transposed(hessians[:, :n, n:])
-    return Expansion(rows, tangent, values, gradients, hessians, first[:, n:], second[:, n:])
+    return Expansion(rows, tangent, values, gradients, hessians, first[:, n:], second[:, n:], unmeasured)
 
 
 @dataclass(frozen=True)
@@ -211,6 +235,9 @@ def make_prior(problem: Problem, plain: Expansion, warp: Warp, effects: Array, m
     # A model whose level is far off has its slopes in doubt too, up to the size of its response.
     offset = np.minimum(np.abs(warp(measured) - model.values), response + least)
     scales = np.sqrt(response**2 + least**2 + (offset / 2) ** 2)
+    # In a high-purity column, a range of the inputs would change an impurity by thousands of times its limit.
+    closeness = np.max(np.abs(effects[1:]) / problem.limit_scales[:, None], axis=0, initial=1e-300)
+    scales = np.minimum(scales, constants.LARGEST_SCALE * np.maximum(1 / closeness, size) * warp.slope(size))
 
     def shares(squares: Array) -> Array:
         evenly = constants.IRRELEVANT_SHARE

@@ -38,6 +38,7 @@ class Run:
             A run has the number of its latest change, so what is new since some moment has a higher one.
         corrected: Whether its result replaces one that was withdrawn.
         doubted: The places of the outputs that looked like gross errors when they were told.
+        balances: The slopes of its imbalances by the outputs, if the declared balances are not linear in them.
     """
 
     trial: int
@@ -59,3 +60,4 @@ class Run:
     version: int = 1
     corrected: bool = False
     doubted: tuple[int, ...] = ()
+    balances: Array | None = None

@@ -13,6 +13,7 @@ from pyomo_ma.logs import working
 from pyomo_ma.modeling.declaration import Ranged
 from pyomo_ma.nlp.pyomo_private import stored_value
 from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.problem.balances import Balances, balances_of
 from pyomo_ma.problem.layout import Layout, Limit
 from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.point import Functions, Point
@@ -47,6 +48,8 @@ class CompiledModel:
         simulator: The user's own simulation, if there is one.
         signs: How a change in each modified quantity shows in the cost and limits, unless `on_outputs`;
             shape (1 + limits, modified).
+        balances: The relations among the outputs that follow from the declared balances, if there are any.
+        plain_sums: Those that follow from the model's other plain sums.
     """
 
     block: Any
@@ -67,6 +70,8 @@ class CompiledModel:
     revision: str
     simulator: Simulator | None
     signs: Array
+    balances: Balances | None
+    plain_sums: Balances | None
 
     @property
     def declaration(self) -> Any:
@@ -97,6 +102,12 @@ class CompiledModel:
     def parameter_half_ranges(self) -> Array:
         """Half the width of each parameter's range."""
         return (self.parameter_high - self.parameter_low) / 2
+
+    @property
+    def parameter_deviations(self) -> Array:
+        """Each parameter's root mean square distance from its nominal value, if it is uniform over its range."""
+        middle = (self.parameter_low + self.parameter_high) / 2
+        return np.hypot(self.parameter_half_ranges / np.sqrt(3), middle - self.nominal)
 
     @property
     def held(self) -> list[tuple[str, int]]:
@@ -157,6 +168,18 @@ class CompiledModel:
         raw = point.functions(point.outputs)
         return self.to_modified(np.hstack([raw.by_inputs, raw.by_parameters]))
 
+    def rebased(self, modifiers: Modifiers, old: Point, new: Point) -> Modifiers:
+        """Return the modifiers that give the model `new` the value and slope at the centre that these give `old`.
+
+        The two points are the model at that centre, with different values of its parameters.
+        """
+        slopes = (self.model_gradients(old) - self.model_gradients(new))[:, : len(self.inputs)]
+        if self.on_outputs:
+            offsets = old.outputs - new.outputs
+        else:
+            offsets = self.to_modified(old.values(old.outputs) - new.values(new.outputs))
+        return Modifiers(modifiers.center, modifiers.zeroth_order + offsets, modifiers.first_order + slopes)
+
     def embed(self, point: Point, modifiers: Modifiers) -> Array:
         """Return the vector z of all the layout's columns for the modified problem at a point."""
         layout = self.layout
@@ -208,6 +231,11 @@ def compile_model(
         for row, limit in enumerate(layout.limits, 1):
             signs[row, modified.index(limit.name)] = limit.sign
     values_digest = hashlib.sha256(np.array(layout.values, dtype=float).tobytes()).hexdigest()[:16]
+    balances, plain_sums = balances_of(layout)
+    # Each run records the slopes of balances that are not linear, so it is out of date under others.
+    equations_digest = layout.compiled.digest + (
+        balances.digest if balances and balances.constant is None else ""
+    )
     return CompiledModel(
         block=block,
         root=block.model(),
@@ -224,7 +252,9 @@ def compile_model(
         disturbance_span=np.array([item.high - item.low for item in structure.disturbances], dtype=float),
         parameter_low=np.array([item.low for item in uncertain], dtype=float),
         parameter_high=np.array([item.high for item in uncertain], dtype=float),
-        revision=f"{values_digest}-{layout.compiled.digest}",
+        revision=f"{values_digest}-{equations_digest}",
         simulator=Simulator(layout, options["simulator"]) if options["simulator"] else None,
         signs=signs,
+        balances=balances,
+        plain_sums=plain_sums,
     )

@@ -26,6 +26,9 @@ MET = 1e-5  # of a limit's scale: a smaller excess is the last digits of a searc
 # A share of the Hessian over whole ranges: about what a step from an optimum changes the cost by.
 CURVATURE_SHARE = 0.1
 LEAST_SCALE = 1e-4  # of a function's own value, for one that is flat
+# Of a state's mantissa that a repeatable simulation starts from. Two solutions differ only far beyond these.
+GUESS_BITS = 20
+MOST_KEPT = 1000  # repeatable simulations: several windows' worth, with the runs that advice looks at
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +37,7 @@ class Evaluator(CompiledModel):
 
     Attributes:
         condition_values: The values of the `conditions` at which the model is simulated.
+        calibrated: The values of the parameters at which it is simulated, or None for the nominal ones.
         bounds: The bounds of the variables under those conditions.
         region: The admissible inputs under those conditions.
         function_scales: How much the cost and each limit change over one range of the inputs; shape (1 + limits,).
@@ -41,15 +45,18 @@ class Evaluator(CompiledModel):
         given_anchor: The `anchor`, or None while it is the solution nearest to the model's own values.
         effort: The allowance of work that the searches on this object share, if any.
         last_simulation: A cache of one result of `at`, keyed on all that it depends on.
+        kept_outputs: A cache of the results of `outputs_at`, likewise.
     """
 
     condition_values: Array
+    calibrated: Array | None
     bounds: VariableBounds
     region: Region
     function_scales: Array
     given_anchor: Point | None
     effort: Effort | None
     last_simulation: dict[tuple[Point, bytes, bool], Point]
+    kept_outputs: dict[bytes, tuple[Array, Array]]
 
     @staticmethod
     def of(model: Any) -> Evaluator:
@@ -66,18 +73,25 @@ class Evaluator(CompiledModel):
         return Evaluator(
             **vars(compiled),
             condition_values=values,
+            calibrated=None,
             bounds=layout.bounds_at(values),
             region=Region.of(compiled.declaration, layout.disturbed),
             function_scales=np.ones(1 + len(compiled.limits)),
             given_anchor=None,
             effort=None,
             last_simulation={},
+            kept_outputs={},
         )
 
     @cached_property
     def anchor(self) -> Point:
         """The solution from which every simulation starts, so that no result depends on what was computed before."""
         return self.given_anchor or self.from_guess()
+
+    @property
+    def parameter_values(self) -> Array:
+        """The values of the parameters at which the model is simulated."""
+        return self.nominal if self.calibrated is None else self.calibrated
 
     @property
     def limit_scales(self) -> Array:
@@ -107,6 +121,14 @@ class Evaluator(CompiledModel):
             return self
         bounds = self.layout.bounds_at(new) if self.layout.has_disturbed_bounds else self.bounds
         return self.with_bounds(bounds, new)
+
+    def with_parameters(self: AnyEvaluator, values: Array, inputs: Array) -> AnyEvaluator:
+        """Return the model at other values of its parameters, anchored at these inputs. The Params keep theirs.
+
+        Raises SolveError if it has no solution there.
+        """
+        moved = replace(self, calibrated=values)
+        return moved.with_anchor(moved.at(inputs))
 
     def with_bounds(self: AnyEvaluator, bounds: VariableBounds, condition_values: Array) -> AnyEvaluator:
         """Return the model with these bounds of its variables, which hold under these conditions."""
@@ -177,7 +199,7 @@ class Evaluator(CompiledModel):
 
         Args:
             inputs: The set points, in the model's units.
-            parameters: The values of the uncertain parameters, by default the nominal ones.
+            parameters: The values of the uncertain parameters, by default the `parameter_values`.
             near: A solution to start from in place of the anchor. The simulation is then a step of a search: it keeps
                 to that solution's branch, and gives up early.
             thorough: Whether to try as hard from `near` as from the anchor.
@@ -188,7 +210,7 @@ class Evaluator(CompiledModel):
             near = self.anchor
         target = near.z.copy()
         target[layout.inputs] = inputs
-        target[layout.parameters] = self.nominal if parameters is None else parameters
+        target[layout.parameters] = self.parameter_values if parameters is None else parameters
         target[layout.disturbances] = self.condition_values
         if np.array_equal(target, near.z):
             return near
@@ -198,6 +220,25 @@ class Evaluator(CompiledModel):
             self.last_simulation.clear()
             self.last_simulation[key] = point
         return self.last_simulation[key]
+
+    def outputs_at(self, inputs: Array, condition_values: Array) -> tuple[Array, Array]:
+        """Return the outputs at a run's set points and conditions, and their slopes by the parameters in rows.
+
+        The result is kept, and a campaign that is resumed must find the same to the last digit although its anchor
+        is another. So the solution is rounded, and then solved again from there. Raises SolveError.
+        """
+        key = inputs.tobytes() + condition_values.tobytes() + self.parameter_values.tobytes()
+        if key not in self.kept_outputs:
+            point = self.with_conditions(dict(zip(self.conditions, condition_values))).at(inputs)
+            guess = point.z.copy()
+            mantissas, exponents = np.frexp(guess[self.layout.states])
+            guess[self.layout.states] = np.ldexp(np.round(mantissas * 2**GUESS_BITS), exponents - GUESS_BITS)
+            with suppress(SolveError):
+                point = Point(self.layout, self.layout.model.newton(guess))
+            if len(self.kept_outputs) >= MOST_KEPT:
+                self.kept_outputs.clear()
+            self.kept_outputs[key] = point.outputs, point.outputs_by_free[:, len(inputs) :]
+        return self.kept_outputs[key]
 
     def _simulate(self, near: Point, target: Array, thorough: bool) -> Point:
         """Solve for the states that go with the inputs, parameters and conditions in the vector `target`."""

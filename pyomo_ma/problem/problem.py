@@ -61,13 +61,29 @@ class Problem(Evaluator):
         start: The inputs of the first trial.
         start_given: Whether the user chose them.
         noise: The outputs' standard deviations, or None if they are unknown.
+        relative_noise: The fraction of every measured value that `noise` is, if the user gave it so.
+        bias_covariance: That of the meters' biases which the balances leave in doubt; shape (outputs, outputs). It is
+            None unless the runs are reconciled.
         time: The time of the trial that is asked for, in the unit of `Run.time`. It is NaN if none was given.
     """
 
     start: Array
     start_given: bool
     noise: Array | None = None
+    relative_noise: float | None = None
+    bias_covariance: Array | None = None
     time: float = math.nan
+
+    def noise_of(self, readings: Array) -> Array:
+        """Return the campaign's noise for some readings of the outputs, or NaN; both have the shape (runs, outputs).
+
+        A fraction is taken of each reading itself, so that no wild one sets the noise of the others.
+        """
+        if self.noise is None:
+            return np.full(readings.shape, np.nan)
+        if self.relative_noise is None:
+            return np.broadcast_to(self.noise, readings.shape)
+        return self.relative_noise * np.abs(readings)
 
     def simulate(self, inputs: Array, mismatch: Array | None = None) -> Simulation:
         """Return the model's values and slopes. Raises SolveError where it has no solution.

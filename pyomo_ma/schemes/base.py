@@ -46,6 +46,7 @@ class Proposal:
         null_space: The moves that keep the active set, in the same form and for the Param of that name.
         forced: Whether a new value of a disturbance makes this move necessary, so that it may exceed the declared
             trust region.
+        calibrated: The problem at other values of its parameters, if that is the model which the `modifiers` correct.
     """
 
     inputs: Array
@@ -60,6 +61,7 @@ class Proposal:
     basis: Array | None = None
     null_space: Array | None = None
     forced: bool = False
+    calibrated: Problem | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.notes, Mapping):

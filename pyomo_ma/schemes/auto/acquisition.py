@@ -62,7 +62,11 @@ class Subproblem:
         excess = returning * np.where(is_blind, 0.0, np.maximum(here.values[1:], 0.0))
         softened = replace(plain, tolerances=tolerated + constants.RETURN_TOLERANCE * excess)
         # Nothing can be promised of a limit that has never been measured, except not to move toward it.
-        return replace(softened, allowances=is_blind * np.maximum(softened.limits(here)[0], 0.0))
+        excess = np.maximum(softened.limits(here)[0], 0.0)
+        # One that is known only through the parameters must be met as estimated, but its doubt forces no retreat.
+        is_estimated = estimate.prior.expansion.unmeasured[1:].any(axis=(1, 2))
+        doubt = np.minimum(excess, softened.back_off(here.variances[1:]))
+        return replace(softened, allowances=np.where(is_blind, excess, is_estimated * doubt))
 
     @property
     def problem(self) -> Problem:

@@ -123,7 +123,11 @@ def candidates_around(
     points = []
     for inputs in ends:
         with suppress(SolveError):
-            points.append(subproblem.problem.at(inputs, near=best))
+            point = subproblem.problem.at(inputs, near=best)
+            if np.isfinite(point.outputs_by_free).all() and np.isfinite(point.values(point.outputs)).all():
+                points.append(
+                    point
+                )  # a formula among the outputs can be undefined although the states are solved
     return _along_rays(subproblem, best, taylor, candidates_at(estimate, points)) if points else None
 
 

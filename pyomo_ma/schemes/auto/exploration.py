@@ -100,7 +100,9 @@ class _Choice:
         """Return each candidate's gain per regret. It is 0 for one that is unsafe, or that does not pay."""
         subproblem, estimate = self.subproblem, self.subproblem.estimate
         prediction = estimate.posterior.predict(candidates.sites)
-        back_offs = subproblem.back_off(estimate.variances(prediction, estimate.effects[1:]).T)
+        variances = estimate.variances(prediction, estimate.effects)
+        variances += estimate.unmeasured_variances(candidates.sites.x)[0]
+        back_offs = subproblem.back_off(variances[1:].T)
         losses = self._losses(candidates, back_offs - back_offs[0])
         gains, regret = self._gains(candidates, prediction)
         # A run that improves on where the plant has been earns as well.

@@ -50,7 +50,7 @@ def _setbacks(estimate: PlantEstimate, center: Run) -> list[Run]:
     problem = estimate.problem
 
     def went_well(run: Run) -> bool:
-        return run.usable and not (run.trial in estimate.memory.set_aside and _broken(problem, run).any())
+        return run.usable and not (estimate.memory.distrusts(run.trial) and _broken(problem, run).any())
 
     recent = [
         run for run in estimate.context.runs[-RECENT:] if run.kind != "past" and run.outcome != "withdrawn"

@@ -55,7 +55,12 @@ def _decide(estimate: PlantEstimate) -> Proposal:
     context, problem, suspect = estimate.context, estimate.problem, estimate.memory.suspect
     center = center_of(context, estimate.memory)
     is_disturbed = not np.array_equal(center.conditions, problem.condition_values)
-    if suspect and suspect[0] == context.runs[-1].trial and not is_disturbed:
+    if (
+        suspect
+        and suspect[0] == context.runs[-1].trial
+        and not is_disturbed
+        and suspect[0] not in estimate.memory.excused
+    ):
         return Proposal(center.inputs, center=center, notes={"status": Status.CHECKING})
 
     step, subproblem = safe_step(Subproblem.around(estimate, trust_radius(estimate, center)), is_disturbed)
@@ -78,6 +83,7 @@ def _decide(estimate: PlantEstimate) -> Proposal:
         modifiers=here.modifiers,
         notes=notes,
         forced=step.status == Status.FORCED,
+        calibrated=None if problem.calibrated is None else problem,
     )
 
 

@@ -12,7 +12,6 @@ from scipy.optimize import least_squares
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.optimality import kkt_report, reduced_eigenvalues
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
@@ -196,16 +195,6 @@ class Fit:
         return np.vstack([*rows, np.eye(len(x)) / PRIOR, self._weight * slopes])
 
 
-def rebased(problem: Problem, modifiers: Modifiers, old: Point, new: Point) -> Modifiers:
-    """The modifiers that give the model `new` the value and slope at the centre that these give `old`."""
-    slopes = (problem.model_gradients(old) - problem.model_gradients(new))[:, : len(problem.inputs)]
-    if problem.on_outputs:
-        offsets = old.outputs - new.outputs
-    else:
-        offsets = problem.to_modified(old.values(old.outputs) - new.values(new.outputs))
-    return Modifiers(modifiers.center, modifiers.zeroth_order + offsets, modifiers.first_order + slopes)
-
-
 def reported(problem: Problem, proposal: Proposal, fitted: Point, state: State) -> Proposal:
     """A step of the `fitted` model, as the history and the block need it.
 
@@ -224,7 +213,7 @@ def reported(problem: Problem, proposal: Proposal, fitted: Point, state: State) 
 
     nominal, published = problem.at(fitted.inputs), own
     if not np.array_equal(nominal.parameters, fitted.parameters):
-        published = formulated(problem, nominal, rebased(problem, own, fitted, nominal), state)
+        published = formulated(problem, nominal, problem.rebased(own, fitted, nominal), state)
         theirs, ours = (
             problem.hessian(point, modifiers, found.weights, found.known_multipliers)[:n, :n]
             for point, modifiers in [(fitted, own), (nominal, published)]

@@ -22,7 +22,6 @@ from pyomo_ma.schemes.fitting.estimation import (
     adjustable,
     current_parameters,
     read_names,
-    rebased,
     reported,
 )
 from pyomo_ma.schemes.modifier.convexification import NEAR, is_measurable, secant
@@ -188,7 +187,7 @@ class Iterate:
 
     def modifiers(self, point: Point) -> Modifiers:
         """For the model with other parameters. In directions that were not measured it keeps its own slopes."""
-        shifted, unit = rebased(self.problem, self.measured, self.nominal, point), self.problem.region.unit
+        shifted, unit = self.problem.rebased(self.measured, self.nominal, point), self.problem.region.unit
         shift = (shifted.first_order - self.measured.first_order) * unit @ self.basis @ self.basis.T / unit
         return replace(shifted, first_order=self.measured.first_order + shift)
 

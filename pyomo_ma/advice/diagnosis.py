@@ -1,0 +1,90 @@
+"""What is wrong: with the model's parameters, and with the plant's meters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pyomo_ma.estimation.biases import BalanceCheck
+from pyomo_ma.estimation.context import Context
+from pyomo_ma.estimation.estimate import PlantEstimate
+from pyomo_ma.validation import listing
+
+UNTOLD = 0.7  # of a parameter's prior standard deviation: the runs have not even halved its variance
+
+
+def parameters(estimate: PlantEstimate) -> pd.DataFrame:
+    """Return the table of `Campaign.parameters`."""
+    problem, calibration = estimate.problem, estimate.calibration
+    deviations = np.sqrt(np.diag(calibration.covariance))
+    columns = {
+        "nominal": problem.nominal,
+        "estimate": calibration.mean,
+        "std": deviations,
+        "identified": deviations < UNTOLD * problem.parameter_deviations,
+    }
+    return pd.DataFrame(columns, pd.Index(problem.parameters, name="parameter"))[calibration.is_free]
+
+
+def meter_biases(names: Sequence[str], checks: Sequence[BalanceCheck]) -> pd.DataFrame:
+    """Return the columns "bias", "bias_std" and "suspect" of `Campaign.sensors`, for the outputs of these names."""
+    bias, deviation = np.full((2, len(names)), np.nan)
+    is_suspect = np.zeros(len(names), dtype=bool)
+    for biases in (check.biases for check in checks):
+        is_tied = np.isfinite(biases.resolution)
+        # A later check sees values from which the biases of an earlier one have been removed.
+        bias[is_tied] = (np.nan_to_num(bias) + biases.by_run[-1])[is_tied]
+        deviation[is_tied] = np.fmax(
+            deviation, np.hypot(np.sqrt(np.diag(biases.covariance)), biases.resolution)
+        )[is_tied]
+        is_suspect[biases.suspects] = True
+    return pd.DataFrame(
+        {"bias": bias, "bias_std": deviation, "suspect": is_suspect}, pd.Index(names, name="output")
+    )
+
+
+def sensors(estimate: PlantEstimate, checks: Sequence[BalanceCheck]) -> pd.DataFrame:
+    """Return the table of `Campaign.sensors`. The estimate must be that of every output."""
+    table = meter_biases(estimate.problem.outputs, checks)
+    is_known = estimate.posterior.observed.any(axis=1) | (estimate.problem.noise is not None)
+    table.insert(0, "noise", np.where(is_known, estimate.quantity_noise(), np.nan))
+    return table
+
+
+def open_balances(context: Context, checks: Sequence[BalanceCheck]) -> Iterator[tuple[str, str]]:
+    """Yield (topic, message) for each check whose balances do not close. The topic changes with the suspects."""
+    outputs = context.problem.outputs
+    for check in checks:
+        biases = check.biases
+        if not biases.suspects:
+            continue
+        names = [outputs[meter] for meter in biases.suspects]
+        balances = dict.fromkeys(name for meter in biases.suspects for name in check.balances.names[meter])
+        if biases.is_singled_out:
+            errors = [f"{outputs[meter]} reads {_error(check, meter)}" for meter in biases.suspects]
+            cause = f"It seems that {listing(errors)}."
+        else:
+            cause = (
+                f"The wrong meter is among {listing(names, len(names))}, and the balances cannot tell which."
+            )
+        if check is context.reconciliation:
+            remedy = "The values are corrected for it. Have the meter checked."
+        else:
+            remedy = (
+                "Or a stream is missing from the model, or a set point is not met. The values are used as they are, "
+                "so a limit may be missed. If the balance holds in the plant, declare it in `balances`."
+            )
+        yield (
+            f"balance {names}",
+            f"The measurements do not close the balance of {listing(balances)}. {cause} {remedy}",
+        )
+
+
+def _error(check: BalanceCheck, meter: int) -> str:
+    """Return a meter's bias in words, as a share of the true value unless it is larger than that."""
+    bias = check.biases.by_run[-1, meter]
+    true = abs(check.readings[meter] - bias)
+    size = f"{100 * abs(bias) / true:.2g} %" if abs(bias) < true else f"{abs(bias):.3g} too"
+    return f"{size} {'high' if bias > 0 else 'low'}"

@@ -1,0 +1,173 @@
+"""Find the meters whose bias keeps the balances from closing.
+
+An *event* is a bias that sets in at one meter from one run on. A *hypothesis* is a few events, and is weighed by its
+marginal likelihood. This is a Bayesian form of the likelihood ratio test of Narasimhan and Mah (1987). A meter that is
+repaired has a second event, which cancels its first. Runs are in the order of time, and values in the model's units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from pyomo_ma.estimation.run import Run
+from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.problem.balances import Balances
+
+# The prior standard deviations of the three parts of a bias.
+GAIN_ERROR = 0.05  # of the reading: a meter's span is seldom further off
+ZERO_ERROR = 0.02  # of its usual reading
+CREEP = 4e-4  # of the reading in each run: a few per cent in a hundred runs, as a plant ages
+EVENT_ODDS = 7.0  # in log density: chance raises a false alarm less than once in a thousand
+RIVAL_ODDS = 5.0  # likewise: another meter is ruled out at odds of 150 to one
+MOST_EVENTS = 3  # any more could explain every imbalance of a small network
+BEAM = 4  # hypotheses that are extended by a further event, so that a doubt between two meters is kept
+PARALLEL = 0.999  # the cosine above which two meters enter the balances alike, and cannot be told apart
+
+Event = tuple[int, int]  # the meter, and the first run that has its bias
+
+
+@dataclass(frozen=True)
+class Imbalances:
+    """How far some runs are from closing the balances.
+
+    Attributes:
+        residuals: The imbalances, whitened by the noise; shape (runs, relations). They are 0 in a run that is left out.
+        by_meters: Their slopes by each reading; shape (runs, relations, meters).
+        readings: The measured values, or a meter's usual one where none counts; shape (runs, meters).
+        noise: The standard deviation of each meter's latest reading; shape (meters,).
+    """
+
+    residuals: Array
+    by_meters: Array
+    readings: Array
+    noise: Array
+
+
+@dataclass(frozen=True)
+class Biases:
+    """By how much each meter reads too high.
+
+    Attributes:
+        by_run: The expected bias; shape (runs, meters).
+        covariance: That of the bias in the latest run; shape (meters, meters).
+        resolution: The standard deviation to which the balances show a meter's bias, if the others are right. It is
+            infinite for a meter that is in none of them.
+        suspects: The meters that may be biased now. It is empty while the balances close.
+        is_singled_out: Whether each of them is, and not just one or another.
+    """
+
+    by_run: Array
+    covariance: Array
+    resolution: Array
+    suspects: list[int]
+    is_singled_out: bool
+
+
+@dataclass(frozen=True)
+class BalanceCheck:
+    """What some balances say about the meters.
+
+    Attributes:
+        balances: The balances.
+        runs: The runs that were looked at, in the order of time.
+        biases: The meters' biases in those runs.
+        corrections: What has to be added to the values for the balances to close; shape (runs, outputs).
+        readings: Each meter's latest believable value; shape (outputs,).
+    """
+
+    balances: Balances
+    runs: Sequence[Run]
+    biases: Biases
+    corrections: Array
+    readings: Array
+
+
+@dataclass(frozen=True)
+class _Hypothesis:
+    """Some events, fitted to the imbalances. `by_run` and `covariance` are as in `Biases`."""
+
+    events: Sequence[Event]
+    log_odds: float  # against no bias at all
+    by_run: Array
+    covariance: Array
+
+    def biased(self, noise: Array) -> set[int]:
+        """Return the meters whose bias is now larger than their noise."""
+        return set(np.flatnonzero(np.abs(self.by_run[-1]) > noise).tolist())
+
+
+def biases_of(imbalances: Imbalances) -> Biases:
+    """Return the meters' biases, averaged over the hypotheses that a beam search meets."""
+    runs, meters = imbalances.readings.shape
+    information = np.einsum("kri,krj->ij", imbalances.by_meters, imbalances.by_meters)
+    lengths = np.sqrt(np.diag(information))
+    tied = np.flatnonzero(lengths).tolist()
+    hypotheses = [_Hypothesis((), 0.0, np.zeros((runs, meters)), np.zeros((meters, meters)))]
+    beam = list(hypotheses)
+    for _ in range(MOST_EVENTS):
+        extended = {}
+        for parent in beam:
+            onsets = _likeliest_onsets(imbalances, parent)
+            for events in {frozenset([*parent.events, (meter, onsets[meter])]) for meter in tied}:
+                if len(events) > len(parent.events):
+                    extended[events] = _fitted(imbalances, sorted(events))
+        best_so_far = max(hypothesis.log_odds for hypothesis in hypotheses)
+        ranked = sorted(extended.values(), key=lambda hypothesis: (-hypothesis.log_odds, hypothesis.events))
+        hypotheses += ranked
+        beam = [hypothesis for hypothesis in ranked[:BEAM] if hypothesis.log_odds > best_so_far]
+
+    chances = softmax([hypothesis.log_odds for hypothesis in hypotheses])
+    by_run = np.tensordot(chances, [hypothesis.by_run for hypothesis in hypotheses], 1)
+    spreads = np.array([hypothesis.by_run[-1] for hypothesis in hypotheses]) - by_run[-1]
+    covariance = np.tensordot(chances, [hypothesis.covariance for hypothesis in hypotheses], 1)
+    covariance += spreads.T * chances @ spreads
+
+    best = hypotheses[np.argmax(chances)]
+    named = best.biased(imbalances.noise)
+    suspects = set(named)
+    for rival in hypotheses:
+        if named and len(rival.events) == len(best.events) and rival.log_odds > best.log_odds - RIVAL_ODDS:
+            suspects |= rival.biased(imbalances.noise)
+    for meter in list(suspects):
+        is_alike = np.abs(information[meter]) > PARALLEL * lengths[meter] * lengths
+        suspects |= set(np.flatnonzero(is_alike).tolist())
+    resolution = np.divide(1.0, lengths, out=np.full(meters, np.inf), where=lengths > 0)
+    return Biases(by_run, covariance, resolution, sorted(suspects), suspects == named)
+
+
+def _likeliest_onsets(imbalances: Imbalances, parent: _Hypothesis) -> list[int]:
+    """Return, for each meter, the run from which a further error in its gain would explain most."""
+    unexplained = imbalances.residuals - np.einsum("kri,ki->kr", imbalances.by_meters, parent.by_run)
+    effects = GAIN_ERROR * imbalances.by_meters * imbalances.readings[:, None]
+    # These are sums from each run to the last.
+    scores = np.einsum("kri,kr->ki", effects, unexplained)[::-1].cumsum(axis=0)[::-1]
+    precisions = 1 + (effects**2).sum(axis=1)[::-1].cumsum(axis=0)[::-1]
+    log_odds = (scores**2 / precisions - np.log(precisions)) / 2
+    log_odds[1:] -= np.log(len(log_odds))
+    return np.argmax(log_odds, axis=0).tolist()
+
+
+def _fitted(imbalances: Imbalances, events: Sequence[Event]) -> _Hypothesis:
+    """Fit the three parts of each event's bias, by Bayesian linear regression."""
+    runs, meters = imbalances.readings.shape
+    shapes = np.zeros((runs, meters, len(events), 3))
+    for k, (meter, onset) in enumerate(events):
+        readings = imbalances.readings[onset:, meter]
+        shapes[onset:, meter, k, 0] = GAIN_ERROR * readings
+        shapes[onset:, meter, k, 1] = ZERO_ERROR * np.abs(readings).mean()
+        shapes[onset:, meter, k, 2] = CREEP * readings * np.arange(len(readings))
+    shapes = shapes.reshape(runs, meters, -1)
+    design = np.concatenate(imbalances.by_meters @ shapes)
+    precision = design.T @ design + np.eye(design.shape[1])
+    scores = design.T @ imbalances.residuals.ravel()
+    sizes = np.linalg.solve(precision, scores)
+    # A bias is as likely to have been there from the first run as to have set in at any later one.
+    against = sum(EVENT_ODDS + (onset > 0) * np.log(runs) for _, onset in events)
+    log_odds = (scores @ sizes - np.linalg.slogdet(precision)[1]) / 2 - against
+    return _Hypothesis(
+        events, log_odds, shapes @ sizes, shapes[-1] @ np.linalg.solve(precision, shapes[-1].T)
+    )
