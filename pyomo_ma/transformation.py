@@ -18,7 +18,7 @@ from pyomo_ma.logs import working
 
 logger = logging.getLogger(__name__)
 
-COMPONENT_OPTIONS = ("inputs", "outputs", "uncertain", "disturbances", "active_set", "resolution")
+COMPONENT_OPTIONS = ("inputs", "outputs", "uncertain", "disturbances", "balances", "active_set", "resolution")
 GLOBAL_OPTIONS = ("samples", "sampling", "reoptimize")
 
 
@@ -58,6 +58,7 @@ def _declared_options() -> ConfigDict:
     declare("outputs", "What the plant measures. By default the objective and each inequality.")
     declare("uncertain", "(component, low, high) for the mutable Params or fixed Vars that may be wrong.")
     declare("disturbances", "(component, low, high) for those that the plant measures and nobody sets.")
+    declare("balances", "Equality Constraints that hold exactly in the plant, such as its mass balances.")
     declare(
         "active_set", 'Constraints or inputs known to be at a bound. (component, "lower") names the side.'
     )
@@ -197,6 +198,7 @@ def _transform(model: Any, options: dict[str, Any]) -> None:
     from pyomo_ma.modeling.options import read_structure
     from pyomo_ma.modeling.reach_warnings import reach_warnings
     from pyomo_ma.modeling.set_points import as_variables, restore_parameters
+    from pyomo_ma.problem.balances import balance_warnings
     from pyomo_ma.problem.bases import choose_bases
     from pyomo_ma.problem.directions import spectrum_of
 
@@ -208,6 +210,7 @@ def _transform(model: Any, options: dict[str, Any]) -> None:
         block.declaration.rewritten = rewritten
         undo.callback(remove_block, block)
         choose_bases(block)
+        messages = [*reach_warnings(structure), *balance_warnings(block)]
         undo.pop_all()
-    for message in reach_warnings(structure):
+    for message in messages:
         logger.warning("%s", message)

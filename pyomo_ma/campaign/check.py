@@ -16,6 +16,7 @@ from pyomo_ma.errors import SolveError
 from pyomo_ma.logs import captured, working
 from pyomo_ma.modeling.reach_warnings import reach_warnings
 from pyomo_ma.problem import directions
+from pyomo_ma.problem.balances import balance_warnings
 from pyomo_ma.problem.evaluator import Evaluator
 from pyomo_ma.problem.optimality import KKTReport, flat_curvature, kkt_report, reduced_eigenvalues
 from pyomo_ma.problem.point import Point
@@ -76,7 +77,7 @@ def check(model: Any) -> Report:
         reached_by={name: list(outputs) for name, outputs in structure.reached_by.items()},
         runs_per_iteration=1 + len(problem.block.basis) // len(problem.inputs),
     )
-    report.warnings += reach_warnings(structure)
+    report.warnings += [*reach_warnings(structure), *balance_warnings(problem.block)]
     sections = [check_text.model(problem, report.degrees_of_freedom), check_text.reach(problem)]
     try:
         sections += _examine_optimum(problem, report)

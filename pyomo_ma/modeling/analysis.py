@@ -11,6 +11,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_ma.modeling.balances import find_balances
+from pyomo_ma.modeling.copies import find_aliases
 from pyomo_ma.modeling.declaration import Ranged, expression_of, is_inside
 from pyomo_ma.modeling.equations import read_equations
 from pyomo_ma.modeling.flow import InformationFlow, Trace
@@ -29,6 +31,7 @@ def analyse(
     outputs: list[Any] | None,
     uncertain: list[Ranged],
     disturbances: list[Ranged],
+    balances: list[Any],
 ) -> Structure:
     """Return the role of each of the model's components.
 
@@ -38,6 +41,7 @@ def analyse(
         outputs: The measured components, or None for the objective and each inequality.
         uncertain: The mutable Params and fixed Vars that may be wrong, with their ranges.
         disturbances: The mutable Params and fixed Vars that the plant measures, with their ranges.
+        balances: The equalities that hold exactly in the plant.
 
     Raises:
         ValueError: If the model does not suit modifier adaptation, as when the inputs do not determine the states
@@ -52,7 +56,8 @@ def analyse(
     _refuse_foreign_parameters(block, square.leaves, uncertain, "uncertain")
     _refuse_foreign_parameters(block, square.leaves, disturbances, "disturbances")
 
-    flow = InformationFlow(square, outputs, uncertain)
+    given = [*inputs, *(item.component for item in disturbances)]
+    flow = InformationFlow(square, outputs, find_aliases(square, outputs), given, uncertain)
     _check_input_equalities(flow, square.on_inputs, len(inputs))
     input_keys = {id(var) for var in inputs}
     roles = _classify_inequalities(flow, inequalities, input_keys)
@@ -71,7 +76,8 @@ def analyse(
             f"The outputs {listing(outputs)} reach neither the objective nor a limit, so no measurement could "
             "correct anything. Write the objective and limits in terms of them, or measure what they use."
         )
-    moving = [*inputs, *(item.component for item in [*uncertain, *disturbances])]
+    unreached = {name: found for name, trace in traces.items() if (found := flow.unreached_in(trace))}
+    declared_balances, relations = find_balances(flow, balances)
 
     return Structure(
         inputs=inputs,
@@ -90,9 +96,12 @@ def analyse(
         accounting=[square.equations[i] for i in carried],
         released=released,
         reached_by=reached_by,
-        unreached=_unreached_names(flow, traces, moving),
+        unreached={name: [component.name for component in found] for name, found in unreached.items()},
         inferred=inferred,
         has_units=_has_units(square.leaves),
+        soft_bounds=_soft_bounds(flow, limits, traces),
+        balances=declared_balances,
+        relations=relations,
     )
 
 
@@ -208,23 +217,18 @@ def _without_repeated_bounds(variables: Sequence[Any], output_of: dict[int, int]
     return list(unique.values())
 
 
-def _unreached_names(
-    flow: InformationFlow, traces: Mapping[str, Trace], moving: Sequence[Any]
-) -> dict[str, list[str]]:
-    """Return `Structure.unreached`: what is uncorrected in each function, apart from states that are constant.
-
-    Args:
-        flow: The flow of information through the model.
-        traces: The trace of the cost and of each limit, by name.
-        moving: The inputs, uncertain parameters and disturbances. A state that none of them affects is constant.
-    """
-    uncorrected = [component for trace in traces.values() for component in trace.uncorrected]
-    constants = flow.constants_among(uncorrected, moving)
-    unreached = {}
-    for name, trace in traces.items():
-        if names := [component.name for component in trace.uncorrected if id(component) not in constants]:
-            unreached[name] = names
-    return unreached
+def _soft_bounds(
+    flow: InformationFlow, limits: Sequence[Any], traces: Mapping[str, Trace]
+) -> dict[str, bool]:
+    """Return `Structure.soft_bounds`, given the limits and the trace of each by its name."""
+    soft = {}
+    for var in (limit for limit in limits if limit.ctype is pyo.Var):
+        trace = traces[var.name]
+        inexact = set(flow.square.state_numbers(map(id, trace.uncorrected))) - flow.exact
+        # A constant state is not measured either, but is as good as a coefficient.
+        if inexact or any(map(flow.equation_has_coefficients, trace.carried)):
+            soft[var.name] = not inexact <= flow.constant
+    return soft
 
 
 def _has_units(leaves: Leaves) -> bool:

@@ -86,6 +86,14 @@ def remove_block(block: Any) -> None:
     block.parent_block().del_component(block)
 
 
+def corrected_in_place(block: Any) -> dict[int, Any]:
+    """Return what takes the place of each output and alias in the `ma` block's corrected outputs, keyed by `id`."""
+    structure = block.declaration.structure
+    corrected = list(block.corrected.values())
+    replacements = {id(output): var for output, var in zip(structure.outputs, corrected)}
+    return replacements | {id(alias): corrected[k] for alias, k in structure.aliases}
+
+
 def _restored_bound(original: Any, as_left: Any, present: Any) -> Any:
     """Return the original bound, unless the user has changed the one that the transformation left."""
     return original if is_same(present, as_left) else present
@@ -261,13 +269,9 @@ class _ModifiedProblem:
 
     def _replacements(self) -> dict[int, Any]:
         """Return the block's Var that takes the place of each output, alias and carried Var, keyed by `id`."""
-        block = self.block
-        structure = self.structure
-        replacements = {id(output): block.corrected[output.name] for output in structure.outputs}
-        for alias, k in structure.aliases:
-            replacements[id(alias)] = block.corrected[structure.outputs[k].name]
-        for var in structure.carried:
-            replacements[id(var)] = block.carried[var.name]
+        replacements = corrected_in_place(self.block)
+        for var in self.structure.carried:
+            replacements[id(var)] = self.block.carried[var.name]
         return replacements
 
     def _add_accounting(self, substitute: Substitution) -> None:

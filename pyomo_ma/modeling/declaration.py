@@ -87,6 +87,8 @@ def _remedy(spec: Any, option: str) -> str:
         return (
             f"Give a list of {entries}. A member of an immutable Param is a plain number: use mutable=True."
         )
+    if option == "balances":
+        return "Give an equality Constraint of the model."
     return "Give a Var, or put the expression in a named Expression."
 
 
@@ -366,6 +368,28 @@ def read_parameters(block: Any, spec: Any, inputs: Sequence[Any], option: str) -
             )
         found.append(Ranged(data, low, high))
     return found
+
+
+def read_balances(block: Any, spec: Any) -> list[Any]:
+    """Return the active equality Constraints inside the block that `spec` names, each once. None names none."""
+    found = components(block, [] if spec is None else spec, "balances")
+    for data in found:
+        if data.ctype is not pyo.Constraint or not data.equality:
+            kind = "an inequality" if data.ctype is pyo.Constraint else "not a Constraint"
+            raise ValueError(
+                f"balances: {data.name} is {kind}. Name equalities that hold exactly in the plant."
+            )
+        _require_inside(data, block, "balances")
+        if not _is_active(data, block):
+            raise ValueError(
+                f"balances: {data.name} is not active. Activate it and its block, or leave it out."
+            )
+    return list({id(data): data for data in found}.values())
+
+
+def _is_active(data: Any, block: Any) -> bool:
+    """Return whether a component inside the block is active, as are all blocks between the two."""
+    return data is block or (data.active and _is_active(data.parent_block(), block))
 
 
 def read_active_set(block: Any, spec: Any) -> list[tuple[Any, str | None]]:

@@ -35,6 +35,7 @@ class Equations:
         states: The free Vars in use, other than the inputs.
         equations: The equalities that hold a state, ordered so that `equations[i]` is matched with `states[i]`.
         incidence: For each equation, the numbers of the states that it holds.
+        keys: For each equation, the `id` of every Var and mutable Param that it holds.
         on_inputs: The equalities that hold an input but no state.
         constant: The equalities that hold neither a state nor an input.
         leaves: Everything that occurs in any equality, or in the functions that were read with them.
@@ -43,6 +44,7 @@ class Equations:
     states: list[Any]
     equations: list[Any]
     incidence: list[list[int]]
+    keys: list[set[int]]
     on_inputs: list[Any]
     constant: list[Any]
     leaves: Leaves
@@ -157,15 +159,16 @@ def read_equations(block: Any, inputs: Sequence[Any], functions: Sequence[Any]) 
 
     def number_states(leaves: Leaves) -> list[int]:
         """Return the numbers of the states among the leaves, and add those that are new to `states`."""
-        keys = [key for key, var in leaves.variables.items() if not var.fixed and key not in input_keys]
-        for key in keys:
+        free = [key for key, var in leaves.variables.items() if not var.fixed and key not in input_keys]
+        for key in free:
             if key not in column_of:
                 column_of[key] = len(states)
                 states.append(leaves.variables[key])
-        return [column_of[key] for key in keys]
+        return [column_of[key] for key in free]
 
     equations = []
     incidence = []
+    keys = []
     on_inputs = []
     constant = []
     for constraint in active(block, pyo.Constraint):
@@ -176,6 +179,7 @@ def read_equations(block: Any, inputs: Sequence[Any], functions: Sequence[Any]) 
         if columns := number_states(leaves):
             equations.append(constraint)
             incidence.append(columns)
+            keys.append({*leaves.variables, *leaves.parameters})
         elif not input_keys.isdisjoint(leaves.variables | leaves.parameters):
             on_inputs.append(constraint)
         else:
@@ -188,10 +192,23 @@ def read_equations(block: Any, inputs: Sequence[Any], functions: Sequence[Any]) 
         states=states,
         equations=[equations[i] for i in row_of],
         incidence=[incidence[i] for i in row_of],
+        keys=[keys[i] for i in row_of],
         on_inputs=on_inputs,
         constant=constant,
         leaves=all_leaves,
     )
+
+
+def matched_equations(states: list[Any], equations: list[Any]) -> Equations:
+    """Return the square system of equalities that have been checked and matched with their states before."""
+    reader = LeafReader()
+    square = Equations(states, equations, incidence=[], keys=[], on_inputs=[], constant=[], leaves=Leaves())
+    for equation in equations:
+        leaves = reader.read(equation.expr)
+        square.incidence.append(square.state_numbers(leaves.variables))
+        square.keys.append({*leaves.variables, *leaves.parameters})
+        square.leaves.add(leaves)
+    return square
 
 
 def _match_states(states: Sequence[Any], equations: Sequence[Any], incidence: Sequence[Sequence[int]]) -> Any:

@@ -54,8 +54,9 @@ def resolved(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
 
     Returns:
         A new dict. In it `inputs`, `uncertain` and `disturbances` are lists of `(component, low, high)`,
-        `resolution` is a list of `(input, step)`, `outputs` is a list of components or None, `active_set` is a list
-        of components or `(component, side)`, and `solver_options` is a dict. The other options are as given.
+        `resolution` is a list of `(input, step)`, `outputs` is a list of components or None, `balances` is a list
+        of equalities, `active_set` is a list of components or `(component, side)`, and `solver_options` is a dict.
+        The other options are as given.
 
     Raises:
         ValueError: If the model cannot be transformed, or an option does not fit it.
@@ -80,6 +81,7 @@ def resolved(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     options["uncertain"] = _as_tuples(uncertain)
     options["disturbances"] = _as_tuples(disturbances)
 
+    options["balances"] = read.read_balances(model, options["balances"])
     active_set = read.read_active_set(model, options["active_set"])
     options["active_set"] = [(component, side) if side else component for component, side in active_set]
     options["solver_options"] = dict(options["solver_options"] or {})
@@ -126,7 +128,7 @@ def read_structure(model: Any, inputs: Sequence[read.Ranged], options: dict[str,
     variables = [item.component for item in inputs]
     uncertain = read.read_parameters(model, options["uncertain"], variables, "uncertain")
     disturbances = read.read_parameters(model, options["disturbances"], variables, "disturbances")
-    structure = analyse(model, variables, options["outputs"], uncertain, disturbances)
+    structure = analyse(model, variables, options["outputs"], uncertain, disturbances, options["balances"])
     options["directions"] = _read_directions(options["directions"], len(inputs), len(uncertain))
     return structure
 

@@ -8,14 +8,16 @@ Terms:
         `revenue == price * flow` does. The block holds a second copy, computed from the corrected outputs.
     reach: An output reaches the cost or a limit if that holds the output, an alias of it or a state carried from it.
     inferred: A limit that is reached through carried states whose equations have coefficients, which may be wrong.
-    unreached: A state in the cost or a limit that is neither measured, carried nor constant, or an uncertain
-        parameter there. It stays at the model's value.
+    exact: A state that the equations compute from inputs and disturbances alone, without any coefficient that could
+        be wrong, as `branch == split * feed` does. It needs no measurement.
+    unreached: A state in the cost or a limit that is neither measured, carried, exact nor constant, or an uncertain
+        parameter there. No measurement corrects it directly.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
 import pyomo.environ as pyo
@@ -25,6 +27,39 @@ from pyomo_ma.modeling.declaration import Ranged
 from pyomo_ma.modeling.equations import active
 from pyomo_ma.nlp.expressions import LeafReader, sides
 from pyomo_ma.validation import listing
+
+# Property packages move the bounds 0 and 1 slightly for the solver's sake, as in (1e-20, 1.001). A lower bound
+# within NEARLY_ZERO of 0 counts as 0, and an upper bound from 1 to NEARLY_ONE counts as 1.
+NEARLY_ZERO = 1e-6
+NEARLY_ONE = 1.01
+
+
+@dataclass
+class Relation:
+    """A linear relation that plain sums impose on the differences between the plant's outputs and the model's.
+
+    Attributes:
+        names: The names of the equalities and measured Expressions that it is combined from.
+        terms: `(k, coefficient)` for each term in `outputs[k]`, whose sum is zero. An output may have several.
+    """
+
+    names: list[str]
+    terms: list[tuple[int, Any]]
+
+
+@dataclass
+class DeclaredBalances:
+    """The equalities that hold exactly in the plant, with what ties them to each other and to the outputs.
+
+    Attributes:
+        equalities: The Constraints of the option `balances`.
+        links: The equalities `a == b`, and the measured Expressions without coefficients, that hold an unknown.
+        unknowns: The numbers of the states in all of these that are neither measured nor exact.
+    """
+
+    equalities: list[Any]
+    links: list[Any]
+    unknowns: list[int]
 
 
 @dataclass
@@ -56,6 +91,11 @@ class Structure:
             function in which nothing is unreached has no entry.
         inferred: The names of the inferred limits.
         has_units: Whether any expression, Var or Param in use has Pyomo units.
+        soft_bounds: The limits that are bounds of a Var whose corrected value is only an inference, by name. The
+            value is True if that Var mixes measured with uncorrected states, and False if the measurements
+            determine it wholly, but through coefficients.
+        balances: The declared balances, or None if there are none.
+        relations: The independent relations among the outputs that the model's other plain sums give.
     """
 
     inputs: list[Any]
@@ -77,6 +117,30 @@ class Structure:
     unreached: dict[str, list[str]]
     inferred: list[str]
     has_units: bool
+    soft_bounds: dict[str, bool] = field(default_factory=dict)
+    balances: DeclaredBalances | None = None
+    relations: list[Relation] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle. The fields that an earlier release lacked get their defaults."""
+        for item in fields(self):
+            if item.default_factory is not MISSING:
+                setattr(self, item.name, item.default_factory())
+            elif item.default is not MISSING:
+                setattr(self, item.name, item.default)
+        vars(self).update(state)
+
+
+def is_sign_or_fraction(sign: int, bound: float) -> bool:
+    """Return whether one side of a Var's bounds says only that it has a sign, or is a fraction.
+
+    Args:
+        sign: It is -1 for the lower side and 1 for the upper.
+        bound: The value of that bound.
+    """
+    if sign < 0:
+        return abs(bound) <= NEARLY_ZERO
+    return bound == 0 or 1 <= bound <= NEARLY_ONE
 
 
 def find_objective(block: Any) -> Any:

@@ -11,6 +11,7 @@ from small_process import DIRECTIONAL
 
 import pyomo_ma as ma
 from pyomo_ma.modeling import copies
+from pyomo_ma.modeling.structure import is_sign_or_fraction
 
 
 def stream(b, form):
@@ -152,3 +153,53 @@ def test_the_warnings_put_the_limits_first_and_leave_out_constants():
     DIRECTIONAL.apply_to(m, inputs=m.u, outputs=m.y)
     beginnings = [warning.partition(", which")[0] for warning in ma.check(m).warnings]
     assert beginnings == ["pure depends on purity", "cost depends on steam"]
+
+
+@pytest.mark.parametrize(
+    ("law", "is_exact"),
+    [
+        (lambda m: m.split * m.feed, True),
+        (lambda m: m.feed - m.rain + m.split * m.piped, True),  # a recycle
+        (lambda m: 0.9 * m.split * m.feed, False),
+        (lambda m: m.area * m.feed, False),
+        (lambda m: pyo.sqrt(m.feed), False),
+    ],
+)
+def test_a_state_that_follows_from_the_inputs_without_coefficients_is_not_unreached(law, is_exact):
+    m = pyo.ConcreteModel()
+    m.feed, m.split, m.rain, m.area, m.branch, m.piped, m.power = (pyo.Var(initialize=0.5) for _ in range(7))
+    for var in (m.feed, m.split, m.rain, m.area):
+        var.fix()
+    m.tee = pyo.Constraint(expr=m.branch == law(m))
+    m.pipe = pyo.Constraint(expr=m.piped == m.branch)
+    m.pump = pyo.Constraint(expr=m.power == 1.5 * m.piped**2)
+    m.cost = pyo.Objective(expr=m.power - m.piped)
+    inputs = [(m.feed, 1, 3), (m.split, 0.1, 0.9)]
+    DIRECTIONAL.apply_to(m, inputs=inputs, outputs=m.power, disturbances=(m.rain, 0, 1))
+    assert m.ma.declaration.structure.unreached == ({} if is_exact else {"cost": ["piped"]})
+
+
+def test_the_bounds_of_inferred_variables_are_soft():
+    m = pyo.ConcreteModel()
+    m.feed = pyo.Var(bounds=(1, 3), initialize=2)
+    for name in ("top", "piped", "bottom", "steam", "held", "outlet"):
+        m.add_component(name, pyo.Var(bounds=(0, 2000 + len(name)), initialize=1))
+    m.laws = pyo.ConstraintList()
+    for law in (
+        m.top == 0.4 * m.feed,
+        m.piped == m.top,
+        m.bottom == m.feed - m.top,
+        m.steam == 3 * m.bottom,
+        m.held == 0.1 * m.feed,
+        m.outlet == m.bottom - m.held,
+    ):
+        m.laws.add(law)
+    m.cost = pyo.Objective(expr=m.steam)
+    DIRECTIONAL.apply_to(m, inputs=m.feed, outputs=m.top)
+    assert set(m.ma.limits) == {"top", "piped", "bottom", "steam", "outlet"}
+    assert m.ma.declaration.structure.soft_bounds == {"steam": False, "outlet": True}
+
+
+def test_signs_and_fractions_are_told_from_other_bounds():
+    assert all(is_sign_or_fraction(*side) for side in [(-1, 0), (-1, 1e-8), (1, 0), (1, 1), (1, 1.001)])
+    assert not any(is_sign_or_fraction(*side) for side in [(-1, 1), (-1, 0.01), (1, 1e-8), (1, 0.9), (1, 2)])
