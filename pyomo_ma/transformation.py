@@ -201,6 +201,7 @@ def _transform(model: Any, options: dict[str, Any]) -> None:
     from pyomo_ma.problem.balances import balance_warnings
     from pyomo_ma.problem.bases import choose_bases
     from pyomo_ma.problem.directions import spectrum_of
+    from pyomo_ma.problem.stakes import stakes_of
 
     with ExitStack() as undo:
         inputs, rewritten = as_variables(model, read_inputs(model, options["inputs"]))
@@ -210,7 +211,7 @@ def _transform(model: Any, options: dict[str, Any]) -> None:
         block.declaration.rewritten = rewritten
         undo.callback(remove_block, block)
         choose_bases(block)
-        messages = [*reach_warnings(structure), *balance_warnings(block)]
+        messages = [*reach_warnings(structure, stakes_of(block)), *balance_warnings(block)]
         undo.pop_all()
     for message in messages:
         logger.warning("%s", message)

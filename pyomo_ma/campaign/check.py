@@ -21,6 +21,7 @@ from pyomo_ma.problem.evaluator import Evaluator
 from pyomo_ma.problem.optimality import KKTReport, flat_curvature, kkt_report, reduced_eigenvalues
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.solve.optimum import anchored_at_optimum, require_derivatives
+from pyomo_ma.problem.stakes import stakes_of
 from pyomo_ma.validation import listing
 
 NEARBY = (0.02, 0.05, 0.1)  # distances from the optimum at which the curvature is tried, in ranges
@@ -77,8 +78,9 @@ def check(model: Any) -> Report:
         reached_by={name: list(outputs) for name, outputs in structure.reached_by.items()},
         runs_per_iteration=1 + len(problem.block.basis) // len(problem.inputs),
     )
-    report.warnings += [*reach_warnings(structure), *balance_warnings(problem.block)]
-    sections = [check_text.model(problem, report.degrees_of_freedom), check_text.reach(problem)]
+    stakes = stakes_of(problem.block, problem)
+    report.warnings += [*reach_warnings(structure, stakes), *balance_warnings(problem.block)]
+    sections = [check_text.model(problem, report.degrees_of_freedom), check_text.reach(problem, stakes)]
     try:
         sections += _examine_optimum(problem, report)
     except SolveError as error:

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_ma.modeling.declaration import expression_of
+from pyomo_ma.modeling.reach_warnings import Stake
 from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.problem.balances import balances_of
 from pyomo_ma.problem.directions import AUTO_SHARE
 from pyomo_ma.problem.evaluator import Evaluator
 from pyomo_ma.problem.optimality import KKTReport
@@ -37,24 +39,39 @@ def model(problem: Evaluator, degrees_of_freedom: int) -> str:
     return _section("The model", lines)
 
 
-def reach(problem: Evaluator) -> str:
-    """Return the section on which outputs correct the cost and each limit, and on what stays uncorrected."""
+def reach(problem: Evaluator, stakes: Sequence[Stake]) -> str:
+    """Return the section on which outputs correct the cost and each limit, and on what stays uncorrected.
+
+    `stakes` are the sides of the limits that the warnings name.
+    """
     structure = problem.declaration.structure
     reached_by, unreached = structure.reached_by, structure.unreached
     direct = [name for name, outputs in reached_by.items() if outputs == [name]]
     others = [name for name in reached_by if name not in direct]
     # The doubtful ones come first, since the list may be cut short.
-    others.sort(key=lambda name: name not in unreached and name not in structure.inferred)
+    doubtful = {*unreached, *structure.inferred}
+    warned = {stake.name for stake in stakes} | (doubtful & {structure.objective.name})
+    others.sort(key=lambda name: (name not in warned, name not in doubtful))
     lines = []
     for name in others[:MOST_ROWS]:
         how = "inferred from" if name in structure.inferred else "corrected by"
         lines.append(f"{name}: {how} {listing(reached_by[name], MOST_NAMES) or 'nothing'}")
         if name in unreached:
             lines.append(f"  uncorrected in it: {listing(unreached[name], MOST_NAMES)}")
+        if name in structure.estimated_through:
+            lines.append(f"  estimated through: {listing(structure.estimated_through[name], MOST_NAMES)}")
+        if name in doubtful - warned:
+            lines.append("  no warning: its bounds are out of reach, or only those of a sign or a fraction")
     lines += _left_out(others)
 
     if direct:
         lines.append(f"Measured directly: {listing(direct)}")
+    if converted := [conversion.alias for conversion in structure.conversions]:
+        lines.append(f"Measured in other units: {listing(converted, MOST_NAMES)}")
+    for kind, balances in zip(("declared balances", "plain sums"), balances_of(problem.layout)):
+        if balances is not None:
+            tied = [output for output, names in zip(problem.outputs, balances.names) if names]
+            lines.append(f"Tied by {kind}: {listing(tied, MOST_NAMES)}")
     if structure.carried:
         lines.append(f"Computed again from the measurements: {listing(structure.carried, MOST_NAMES)}")
     used = set().union(*reached_by.values())

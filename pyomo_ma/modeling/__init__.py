@@ -5,13 +5,14 @@ Nothing in this package solves the model. The transformation goes through three 
 1. It reads the options. `declaration` turns the user's spellings into components, `options` and `resolution`
    check them against the model, and `set_points` puts a Var in the place of each Param that is an input.
 2. It analyses the model. `equations` matches each state with an equality, `copies` finds the other names of
-   each measured quantity, and `flow` follows the measurements to the cost and the limits. `analysis` runs these
-   steps and returns a `structure.Structure`. `reach_warnings` tells the user what stays uncorrected.
+   each measured quantity, `conversions` the states that it gives in other units, and `flow` follows the
+   measurements to the cost and the limits. `balances` finds what ties the measurements together. `analysis` runs
+   these steps and returns a `structure.Structure`. `reach_warnings` tells the user what stays uncorrected.
 3. It builds the block. `building` adds and removes it, `consistency` gives its components their units, and
    `block` defines its class.
 
-Later layers use `edits`, `units` and `upstream` to inspect a transformed model. `formulas` and `graphs` are tools
-for the second stage.
+Later layers use `edits`, `units` and `upstream` to inspect a transformed model. `formulas`, `graphs`, `linear`
+and `unit_factors` are tools for the second stage.
 
 Terms:
     input: A set point of the plant, and so a decision variable of the optimization.

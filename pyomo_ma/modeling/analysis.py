@@ -12,10 +12,11 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_ma.modeling.balances import find_balances
+from pyomo_ma.modeling.conversions import find_conversions
 from pyomo_ma.modeling.copies import find_aliases
 from pyomo_ma.modeling.declaration import Ranged, expression_of, is_inside
 from pyomo_ma.modeling.equations import read_equations
-from pyomo_ma.modeling.flow import InformationFlow, Trace
+from pyomo_ma.modeling.flow import InformationFlow, Trace, has_only_sign_bounds
 from pyomo_ma.modeling.structure import Structure, find_inequalities, find_objective, has_sides
 from pyomo_ma.nlp.expressions import LeafReader, Leaves, sides
 from pyomo_ma.validation import listing
@@ -45,38 +46,43 @@ def analyse(
 
     Raises:
         ValueError: If the model does not suit modifier adaptation, as when the inputs do not determine the states
-            or no output reaches the cost or a limit.
+            or no output has any bearing on the cost or a limit.
     """
     objective = find_objective(block)
     inequalities = find_inequalities(block, inputs)
     if outputs is None:
         outputs = [objective, *inequalities]
-    functions = [objective.expr, *(c.expr for c in inequalities), *map(expression_of, outputs)]
-    square = read_equations(block, inputs, functions)
+    functions = [objective.expr, *(c.expr for c in inequalities)]
+    square = read_equations(block, inputs, [*functions, *map(expression_of, outputs)])
     _refuse_foreign_parameters(block, square.leaves, uncertain, "uncertain")
     _refuse_foreign_parameters(block, square.leaves, disturbances, "disturbances")
 
     given = [*inputs, *(item.component for item in disturbances)]
-    flow = InformationFlow(square, outputs, find_aliases(square, outputs), given, uncertain)
+    flow = without_conversions = InformationFlow(
+        square, outputs, find_aliases(square, outputs), given, uncertain
+    )
+    converted = find_conversions(flow, functions)
+    conversions = [conversion for conversion, _ in converted]
+    if converted:
+        aliases = [*flow.aliases, *((conversion.alias, k) for conversion, k in converted)]
+        flow = InformationFlow(square, outputs, aliases, given, uncertain, conversions)
     _check_input_equalities(flow, square.on_inputs, len(inputs))
     input_keys = {id(var) for var in inputs}
     roles = _classify_inequalities(flow, inequalities, input_keys)
     _refuse_broken([*square.constant, *roles.constant])
 
-    released = flow.bounded_by_plant()
-    bounded = [var for var in released if has_sides(var, var.lower, var.upper)]
-    limits = roles.limits + _without_repeated_bounds(bounded, flow.output_of)
+    bounded = _bounded_limits(flow)
+    limits = roles.limits + bounded
+    former_bounded = _bounded_limits(without_conversions) if converted else bounded
 
     traces = {function.name: flow.trace(function) for function in [objective, *limits]}
-    inferred = [limit.name for limit in limits if flow.is_inferred(limit, traces[limit.name].carried)]
+    beyond_signs = [*roles.limits, *(var for var in bounded if not has_only_sign_bounds(var))]
+    inferred = [limit.name for limit in beyond_signs if traces[limit.name].has_coefficients]
     carried = sorted({i for trace in traces.values() for i in trace.carried})
     reached_by = {name: [outputs[k].name for k in sorted(trace.outputs)] for name, trace in traces.items()}
-    if not any(reached_by.values()):
-        raise ValueError(
-            f"The outputs {listing(outputs)} reach neither the objective nor a limit, so no measurement could "
-            "correct anything. Write the objective and limits in terms of them, or measure what they use."
-        )
     unreached = {name: found for name, trace in traces.items() if (found := flow.unreached_in(trace))}
+    estimated_through = _estimated_through(flow, unreached, uncertain)
+    is_reached = any(reached_by.values()) or bool(estimated_through)
     declared_balances, relations = find_balances(flow, balances)
 
     return Structure(
@@ -94,14 +100,18 @@ def analyse(
         aliases=flow.aliases,
         carried=[square.states[i] for i in carried],
         accounting=[square.equations[i] for i in carried],
-        released=released,
+        released=flow.bounded_by_plant(),
         reached_by=reached_by,
         unreached={name: [component.name for component in found] for name, found in unreached.items()},
         inferred=inferred,
         has_units=_has_units(square.leaves),
-        soft_bounds=_soft_bounds(flow, limits, traces),
+        soft_bounds=_soft_bounds(flow, bounded, traces),
         balances=declared_balances,
         relations=relations,
+        conversions=conversions,
+        converted_bounds=sorted(_sides_of(bounded) ^ _sides_of(former_bounded)),
+        estimated_through=estimated_through,
+        shared_constants=[] if is_reached else _shared_constants(flow, functions),
     )
 
 
@@ -202,33 +212,74 @@ def _is_broken(constraint: Any) -> bool:
     return any(sign * pyo.value(body - bound) > tolerance for sign, bound in sides(lower, upper))
 
 
-def _without_repeated_bounds(variables: Sequence[Any], output_of: dict[int, int]) -> list[Any]:
-    """Return the Vars, keeping only the first of those that are the same output and have the same constant bounds.
+def _bounded_limits(flow: InformationFlow) -> list[Any]:
+    """Return the Vars whose bounds are limits of the plant.
 
-    Every state block along a stream repeats the same bounds, and one limit does for all of them.
+    Every state block along a stream repeats the same bounds, and one limit does for all of them. So of the Vars that
+    are the same output in the same units and have the same constant bounds, only the first is kept.
     """
     unique: dict[Any, Any] = {}
-    for var in variables:
+    for var in (var for var in flow.bounded_by_plant() if has_sides(var, var.lower, var.upper)):
         has_constant_bounds = not LeafReader().read(var.lower, var.upper).parameters
-        if id(var) in output_of and has_constant_bounds:
-            unique.setdefault((output_of[id(var)], var.bounds), var)
+        if id(var) in flow.output_of and has_constant_bounds:
+            conversion = flow.conversion_of.get(id(var))
+            scale = conversion and (str(conversion.slope), str(conversion.intercept))
+            unique.setdefault((flow.output_of[id(var)], scale, var.bounds), var)
         else:
             unique.setdefault(id(var), var)
     return list(unique.values())
 
 
+def _sides_of(variables: Sequence[Any]) -> set[tuple[str, int]]:
+    """Return `(name, sign)` for each finite bound of these Vars."""
+    return {(var.name, sign) for var in variables for sign, _ in sides(var.lower, var.upper)}
+
+
 def _soft_bounds(
-    flow: InformationFlow, limits: Sequence[Any], traces: Mapping[str, Trace]
+    flow: InformationFlow, bounded: Sequence[Any], traces: Mapping[str, Trace]
 ) -> dict[str, bool]:
-    """Return `Structure.soft_bounds`, given the limits and the trace of each by its name."""
+    """Return `Structure.soft_bounds`, given the Vars whose bounds are limits and the trace of each by its name."""
     soft = {}
-    for var in (limit for limit in limits if limit.ctype is pyo.Var):
+    for var in bounded:
         trace = traces[var.name]
         inexact = set(flow.square.state_numbers(map(id, trace.uncorrected))) - flow.exact
         # A constant state is not measured either, but is as good as a coefficient.
-        if inexact or any(map(flow.equation_has_coefficients, trace.carried)):
+        if inexact or trace.has_coefficients:
             soft[var.name] = not inexact <= flow.constant
     return soft
+
+
+def _estimated_through(
+    flow: InformationFlow, unreached: Mapping[str, Sequence[Any]], uncertain: Sequence[Ranged]
+) -> dict[str, list[str]]:
+    """Return `Structure.estimated_through`, given the unreached components of each function by its name."""
+    if not (unreached and uncertain):
+        return {}
+    behind_outputs = flow.upstream_keys([expression_of(output) for output in flow.outputs])
+    through: dict[str, list[str]] = {}
+    for parameter in (item.component for item in uncertain if id(item.component) in behind_outputs):
+        moved = flow.moved_by(parameter)
+        for name, components in unreached.items():
+            if not moved.isdisjoint(map(id, components)):
+                through.setdefault(name, []).append(parameter.name)
+    return through
+
+
+def _shared_constants(flow: InformationFlow, functions: Sequence[Any]) -> list[str]:
+    """Return the names of the mutable Params and fixed Vars that move both an output and one of these expressions.
+
+    It is meant for outputs that bear on the cost and the limits in no other way, so it raises a ValueError if there
+    are none.
+    """
+    behind_outputs = flow.upstream_keys([expression_of(output) for output in flow.outputs])
+    keys = (behind_outputs & flow.upstream_keys(functions)) - flow.given - flow.square.index.keys()
+    if not keys:
+        raise ValueError(
+            f"The outputs {listing(flow.outputs)} reach neither the objective nor a limit, so no measurement could "
+            "correct anything. Write the objective and limits in terms of them, or measure what they use."
+        )
+    leaves = flow.square.leaves
+    return [constant.name for key, constant in (leaves.parameters | leaves.variables).items() if key in keys]
 
 
 def _has_units(leaves: Leaves) -> bool:

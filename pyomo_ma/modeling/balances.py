@@ -16,6 +16,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_ma.modeling.conversions import StepFinder
 from pyomo_ma.modeling.flow import InformationFlow
 from pyomo_ma.modeling.graphs import closure
 from pyomo_ma.modeling.linear import LinearForm, LinearReader, Row, add_to, eliminate, independent_rows
@@ -55,7 +56,7 @@ def find_balances(
 
     declared_keys = set(map(id, declared))
     others = []
-    for equation in sums:
+    for equation in [*sums, *_changes_of_units(flow)]:
         holds_fixed = any(
             key not in flow.square.index and key not in flow.given and key not in flow.output_of
             for key in equation.coefficients
@@ -82,6 +83,18 @@ def _plain_sums(flow: InformationFlow) -> list[_Sum]:
     return sums
 
 
+def _changes_of_units(flow: InformationFlow) -> list[_Sum]:
+    """Return the equations that give one measured quantity as another in other units, without their constants."""
+    finder = StepFinder(flow)
+    measured = [*flow.outputs, *(alias for alias, _ in flow.aliases)]
+    return [
+        _Sum(step.source, {id(quantity): 1.0, id(step.upstream): -step.slope})
+        for quantity in measured
+        for step in finder.steps_from(quantity)
+        if id(step.upstream) in flow.output_of and step.is_unit
+    ]
+
+
 def _is_plain(form: LinearForm) -> bool:
     if not (form.coefficients and form.is_literal and form.constant == 0):
         return False
@@ -105,10 +118,17 @@ def _relations(flow: InformationFlow, sums: Sequence[_Sum], unknowns: Collection
     for row in (row for i, row in enumerate(rows) if i not in pivots):
         used = [sums[key[1]] for key in sorted(key for key in row if isinstance(key, tuple))]
         named = [equation for equation in used if not equation.is_copy] or used
-        terms = [(flow.output_of[key], c) for key, c in row.items() if key in flow.output_of]
+        terms = [
+            (flow.output_of[key], c * _slope(flow, key)) for key, c in row.items() if key in flow.output_of
+        ]
         if coefficients_of(terms):
             relations.append(Relation([equation.source.name for equation in named], terms))
     return [relations[i] for i in independent_rows([coefficients_of(r.terms) for r in relations])]
+
+
+def _slope(flow: InformationFlow, key: int) -> Any:
+    """Return the slope by its output of the output or alias with this `id`."""
+    return flow.conversion_of[key].slope if key in flow.conversion_of else 1
 
 
 def coefficients_of(terms: Sequence[tuple[int, Any]]) -> Row:

@@ -91,7 +91,12 @@ def corrected_in_place(block: Any) -> dict[int, Any]:
     structure = block.declaration.structure
     corrected = list(block.corrected.values())
     replacements = {id(output): var for output, var in zip(structure.outputs, corrected)}
-    return replacements | {id(alias): corrected[k] for alias, k in structure.aliases}
+    replacements |= {id(alias): corrected[k] for alias, k in structure.aliases}
+    for conversion in structure.conversions:
+        output = replacements[id(conversion.alias)]
+        magnitude = conversion.slope * (output / units_of(output, structure)) + conversion.intercept
+        replacements[id(conversion.alias)] = magnitude * units_of(conversion.alias, structure)
+    return replacements
 
 
 def _restored_bound(original: Any, as_left: Any, present: Any) -> Any:
@@ -268,7 +273,7 @@ class _ModifiedProblem:
                 counterpart.bounds = bounds_with_units(var, self.structure)
 
     def _replacements(self) -> dict[int, Any]:
-        """Return the block's Var that takes the place of each output, alias and carried Var, keyed by `id`."""
+        """Return what takes the place of each output, alias and carried Var in the block, keyed by `id`."""
         replacements = corrected_in_place(self.block)
         for var in self.structure.carried:
             replacements[id(var)] = self.block.carried[var.name]

@@ -12,7 +12,7 @@ Terms:
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -32,7 +32,9 @@ LARGEST_SMOOTHING = 0.01
 Pair = tuple[int, int]  # the numbers of two states
 
 
-def find_aliases(square: Equations, outputs: Sequence[Any]) -> list[tuple[Any, int]]:
+def find_aliases(
+    square: Equations, outputs: Sequence[Any], taken: Collection[int] = ()
+) -> list[tuple[Any, int]]:
     """Return `(alias, k)` for each Var or named Expression that is the same quantity as `outputs[k]`.
 
     An output is never the alias of another, since it has a measurement of its own.
@@ -40,9 +42,10 @@ def find_aliases(square: Equations, outputs: Sequence[Any]) -> list[tuple[Any, i
     Args:
         square: The model's states and the equalities that determine them.
         outputs: The measured components.
+        taken: The `id` of components that belong to other outputs than these, and so are no aliases.
     """
     copies = _Copies(square)
-    aliases = _Aliases(square, copies, outputs)
+    aliases = _Aliases(square, copies, outputs, taken)
     measured_expressions = []
     for k, output in enumerate(outputs):
         source = _behind_renaming(output)
@@ -77,9 +80,12 @@ class _Aliases:
         output_of: The number of the output, by the `id` of each output and of each alias so far.
     """
 
-    def __init__(self, square: Equations, copies: _Copies, outputs: Sequence[Any]) -> None:
+    def __init__(
+        self, square: Equations, copies: _Copies, outputs: Sequence[Any], taken: Collection[int]
+    ) -> None:
         self._square = square
         self._copies = copies
+        self._taken = taken
         self.found: list[tuple[Any, int]] = []
         self.output_of = {id(output): k for k, output in enumerate(outputs)}
 
@@ -92,9 +98,9 @@ class _Aliases:
         queue = [state]
         for i in queue:  # a breadth-first search, in which the queue grows as it is read
             var = self._square.states[i]
-            if id(var) not in self.output_of:
+            if id(var) not in self.output_of and id(var) not in self._taken:
                 self._add(var, k)
-            if self.output_of[id(var)] == k:
+            if self.output_of.get(id(var)) == k:
                 queue += [j for j in self._copies.next_to(i) if j not in queue]
 
     def add_twin_states(self, twins: _Twins) -> None:

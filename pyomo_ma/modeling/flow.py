@@ -24,7 +24,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_ma.modeling.declaration import Ranged, expression_of
 from pyomo_ma.modeling.equations import Equations, incidence_matrix, matched_equations
 from pyomo_ma.modeling.graphs import closure
-from pyomo_ma.modeling.structure import Structure, is_sign_or_fraction
+from pyomo_ma.modeling.structure import Conversion, Structure, is_sign_or_fraction
 from pyomo_ma.nlp.expressions import LeafReader, Leaves
 from pyomo_ma.nlp.pyomo_private import is_unit
 
@@ -37,11 +37,14 @@ class Trace:
         outputs: The numbers of the outputs that reach it.
         uncorrected: The states in it that are neither measured nor carried, followed by the uncertain parameters.
         carried: The numbers of the carried states that it depends on.
+        has_coefficients: Whether the equations of those states, or a conversion that is not recognizably one of
+            units, put coefficients between it and the measurements.
     """
 
     outputs: set[int]
     uncorrected: list[Any]
     carried: set[int]
+    has_coefficients: bool
 
 
 class InformationFlow:
@@ -53,12 +56,15 @@ class InformationFlow:
         aliases: `(alias, k)` for each alias of `outputs[k]`.
         given: The inputs and the disturbances, whose values in the plant are known.
         uncertain: The parameters that may be wrong.
+        conversions: The conversions of those aliases that are in other units than their outputs.
 
     Attributes:
         square: The argument of that name, as are `outputs` and `aliases`.
         given: The `id` of each input and disturbance.
         uncertain_keys: The `id` of each uncertain parameter.
         output_of: The number of the output, by the `id` of each output and alias.
+        conversion_of: The `Conversion` of each alias that has one, by the alias's `id`.
+        coupled_set_of: A label for each state, which is the same within a coupled set.
         measured_expressions: The outputs and aliases that are named Expressions.
         reader: A reader that does not enter a measured named Expression, because its corrected value replaces it
             as a whole. Such Expressions are listed in the `opaque` field of the leaves.
@@ -72,6 +78,7 @@ class InformationFlow:
         aliases: list[tuple[Any, int]],
         given: Sequence[Any],
         uncertain: Sequence[Ranged],
+        conversions: Sequence[Conversion] = (),
     ) -> None:
         self.square = square
         self.outputs = outputs
@@ -80,13 +87,15 @@ class InformationFlow:
         self.uncertain_keys = {id(item.component) for item in uncertain}
         self.output_of = {id(output): k for k, output in enumerate(outputs)}
         self.output_of |= {id(alias): k for alias, k in aliases}
+        self.conversion_of = {id(conversion.alias): conversion for conversion in conversions}
+        self._assumed = {key for key, conversion in self.conversion_of.items() if not conversion.is_unit}
         measured = [*outputs, *(alias for alias, _ in aliases)]
         self._measured_states = square.state_numbers(self.output_of)
         self.measured_expressions = [quantity for quantity in measured if quantity.ctype is pyo.Expression]
         self.reader = LeafReader(opaque=set(map(id, self.measured_expressions)))
         self._trusted = self.given | self.output_of.keys()
         self._with_coefficients: dict[int, bool] = {}  # the results of `equation_has_coefficients`
-        self._coupled_set_of = _coupled_set_labels(square)
+        self.coupled_set_of = _coupled_set_labels(square)
         self._leaves_of: dict[int, Leaves] = {}
         self.carried = self._find_carried()
 
@@ -111,7 +120,7 @@ class InformationFlow:
     def _find_carried(self) -> set[int]:
         """Return the states downstream of a measured quantity, without passing a coupled set that determines one."""
         users = self.square.users
-        coupled_set_of = self._coupled_set_of
+        coupled_set_of = self.coupled_set_of
         determining_sets = {coupled_set_of[j] for j in self._measured_states}
         holding_measured = {i for j in self._measured_states for i in users[j]}
 
@@ -164,14 +173,16 @@ class InformationFlow:
 
     def _carried_through_coupling(self) -> set[int]:
         """Return the carried states in a coupled set of several states, and those carried on from there."""
-        size_of = Counter(self._coupled_set_of)
-        coupled = [i for i in self.carried if size_of[self._coupled_set_of[i]] > 1]
+        size_of = Counter(self.coupled_set_of)
+        coupled = [i for i in self.carried if size_of[self.coupled_set_of[i]] > 1]
         return closure(coupled, lambda j: [i for i in self.square.users[j] if i in self.carried])
 
     def trace(self, function: Any) -> Trace:
         """Follow an Objective, an inequality or any quantity back through the carried states to what it rests on."""
         if id(function) in self.output_of:
-            return Trace(outputs={self.output_of[id(function)]}, uncorrected=[], carried=set())
+            return Trace(
+                {self.output_of[id(function)]}, [], set(), has_coefficients=id(function) in self._assumed
+            )
         expression = function.expr if function.ctype is pyo.Constraint else expression_of(function)
         leaves = self.reader.read(expression)
         carried = closure(self._carried_in(leaves), lambda i: self._carried_in(self._equation_leaves(i)))
@@ -183,18 +194,21 @@ class InformationFlow:
         }
         not_carried = [self.square.states[i] for i in self.states_in(leaves) if i not in self.carried]
         unmeasured = [var for var in not_carried if id(var) not in self.output_of]
-        return Trace(outputs, uncorrected=[*unmeasured, *self.uncertain_in(leaves)], carried=carried)
+        is_assumed = not self._assumed.isdisjoint(leaves.variables)
+        has_coefficients = is_assumed or any(map(self.equation_has_coefficients, carried))
+        return Trace(outputs, [*unmeasured, *self.uncertain_in(leaves)], carried, has_coefficients)
 
-    def is_inferred(self, limit: Any, carried: set[int]) -> bool:
-        """Return whether a limit rests on a carried state whose equation has coefficients, which may be wrong.
+    def upstream_keys(self, expressions: Sequence[Any]) -> set[int]:
+        """Return the `id` of each Var and mutable Param that these expressions depend on, also through equations."""
+        leaves = LeafReader().read(*expressions)
+        upstream = self._upstream_of(self.states_in(leaves))
+        return {*leaves.variables, *leaves.parameters}.union(*(self.square.keys[i] for i in upstream))
 
-        Args:
-            limit: An inequality or a bounded Var. A mere sign or fraction bound never counts as inferred.
-            carried: The numbers of the carried states that the limit depends on, from its `Trace`.
-        """
-        if limit.ctype is not pyo.Constraint and _is_sign_or_fraction(limit):
-            return False
-        return any(map(self.equation_has_coefficients, carried))
+    def moved_by(self, parameter: Any) -> set[int]:
+        """Return the `id` of a Param or fixed Var, and of each state that it affects."""
+        square = self.square
+        holding = [i for i, keys in enumerate(square.keys) if id(parameter) in keys]
+        return {id(parameter), *(id(square.states[i]) for i in closure(holding, lambda j: square.users[j]))}
 
     def has_coefficients(self, *expressions: Any) -> bool:
         """Return whether any of these expressions holds a coefficient, outside the measured Expressions."""
@@ -238,7 +252,9 @@ def flow_of(structure: Structure) -> InformationFlow:
     """Return the flow of information through a model that has been analysed. This reads all its equations again."""
     square = matched_equations(structure.states, structure.equations)
     given = [*structure.inputs, *(item.component for item in structure.disturbances)]
-    return InformationFlow(square, structure.outputs, structure.aliases, given, structure.uncertain)
+    return InformationFlow(
+        square, structure.outputs, structure.aliases, given, structure.uncertain, structure.conversions
+    )
 
 
 def _coupled_set_labels(square: Equations) -> list[int]:
@@ -248,6 +264,11 @@ def _coupled_set_labels(square: Equations) -> list[int]:
     graph = incidence_matrix(square.incidence, len(square.states))
     _, labels = connected_components(graph, connection="strong")
     return labels.tolist()
+
+
+def has_only_sign_bounds(var: Any) -> bool:
+    """Return whether a Var has no bounds, or only those of a sign or a fraction."""
+    return var.bounds == (None, None) or _is_sign_or_fraction(var)
 
 
 def _is_sign_or_fraction(var: Any) -> bool:

@@ -1,67 +1,141 @@
 """Word the warnings about the parts of the cost and the limits that the measurements do not correct.
 
-structure.py defines the terms unreached and inferred.
+structure.py defines the terms unreached and inferred. problem/stakes.py finds out which limits are worth a warning.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
 import pyomo.environ as pyo
 
-from pyomo_ma.modeling.structure import Structure
+from pyomo_ma.modeling.structure import Structure, is_sign_or_fraction
 from pyomo_ma.validation import listing
 
 # A flowsheet may have hundreds of uncorrected limits, so these two keep the warnings short enough to be read.
-MOST_OWN_MESSAGES = 3  # inequalities that get a message each. Any more share one with the bounds
-# Limits that share a message about what is unreached, or outputs that a limit is inferred from.
-MOST_NAMED = 3
+MOST_OWN_MESSAGES = 3  # limits of one kind that get a message each. The last of those names the others
+MOST_NAMED = 3  # components in one list within a message
 
 
-def reach_warnings(structure: Structure) -> list[str]:
+@dataclass(frozen=True)
+class Stake:
+    """One side of an unreached or inferred limit that may come near its bound. All numbers are in its own units.
+
+    Attributes:
+        name: The name of the inequality or the bounded Var.
+        sign: It is -1 for a lower bound and 1 for an upper.
+        bound: The value of the bound.
+        value: The model's value of the limited quantity, or None if the model could not be solved.
+        move: How far the inputs and disturbances can move it toward the bound, within their ranges.
+    """
+
+    name: str
+    sign: int
+    bound: float
+    value: float | None = None
+    move: float = 0.0
+
+
+def is_doubtful(structure: Structure, name: str, sign: int, bound: float) -> bool:
+    """Return whether a side of a limit is unreached or inferred, and is more than the sign of an inferred Var."""
+    if name in structure.soft_bounds and is_sign_or_fraction(sign, bound):
+        return False
+    return name in structure.unreached or name in structure.inferred
+
+
+def reach_warnings(structure: Structure, stakes: Sequence[Stake]) -> list[str]:
     """Return the warnings for a model of this structure, with the most important first.
 
-    The limits that depend on something unreached come first, then the inferred limits, and the cost comes last.
+    The limits that nothing corrects come first, then those that are estimated, then those that are inferred, and
+    the cost comes last. Inequalities come before bounds, most of which a property package has set, and not the user.
+
+    Args:
+        structure: The role of each of the model's components.
+        stakes: The sides of the limits that are worth a warning, the nearest to its bound first.
     """
-    cost_name = structure.objective.name
-    messages = []
-    for names in _unreached_limit_groups(structure):
-        messages.append(_unreached_message(structure, names, "The plant may break the limit unnoticed. "))
-    if structure.inferred:
-        messages.append(_inferred_message(structure))
-    if cost_name in structure.unreached:
-        messages.append(_unreached_message(structure, [cost_name], consequence=""))
+    inequalities = {limit.name for limit in structure.limits if limit.ctype is pyo.Constraint}
+    nearest_side: dict[str, Stake] = {}
+    for stake in sorted(stakes, key=lambda stake: stake.name not in inequalities):
+        nearest_side.setdefault(stake.name, stake)
+    kinds: dict[Callable[[Structure, Stake], str], list[Stake]] = {
+        _unreached: [],
+        _estimated: [],
+        _inferred: [],
+    }
+    for name, stake in nearest_side.items():
+        if name in structure.unreached:
+            kinds[_estimated if name in structure.estimated_through else _unreached].append(stake)
+        else:
+            kinds[_inferred].append(stake)
+
+    messages = [_only_shared(structure)] if structure.shared_constants else []
+    for word, group in kinds.items():
+        messages += [word(structure, stake) for stake in group[:MOST_OWN_MESSAGES]]
+        if others := [stake.name for stake in group[MOST_OWN_MESSAGES:]]:
+            messages[-1] += f" The same holds for {listing(others, MOST_NAMED)}."
+    if structure.objective.name in structure.unreached:
+        messages.append(_cost(structure))
     return messages
 
 
-def _unreached_limit_groups(structure: Structure) -> list[list[str]]:
-    """Return the names of the limits that depend on something unreached, in one group for each message.
-
-    Inequalities come before bounds, most of which a property package has set, and not the user.
-    """
-    limits = [name for name in structure.unreached if name != structure.objective.name]
-    inequalities = {limit.name for limit in structure.limits if limit.ctype is pyo.Constraint}
-    alone = [name for name in limits if name in inequalities][:MOST_OWN_MESSAGES]
-    groups = [[name] for name in alone]
-    if others := [name for name in limits if name not in alone]:
-        groups.append(others)
-    return groups
-
-
-def _unreached_message(structure: Structure, names: list[str], consequence: str) -> str:
-    """Return one warning for the functions of these names. `consequence` is empty, or a sentence and a space."""
-    terms = dict.fromkeys(term for name in names for term in structure.unreached[name])
-    verb = "depends" if len(names) == 1 else "depend"
+def _numbers(stake: Stake) -> str:
+    """Return a sentence that says how near a limit can come to its bound."""
+    bound = f"{'upper' if stake.sign > 0 else 'lower'} bound of {stake.bound:.6g}"
+    if stake.value is None:
+        return f"The model could not be solved to tell how near it comes to its {bound}."
+    direction = "raise" if stake.sign > 0 else "lower"
     return (
-        f"{listing(names, MOST_NAMED)} {verb} on {listing(terms)}, which no measured output reaches: it will stay "
-        f"at the model's value. {consequence}Unless the model has it exactly, as with the price of a set point, "
-        "measure it or write it in terms of the inputs and outputs."
+        f"The model has it at {stake.value:.4g}, and the inputs can {direction} it by about {stake.move:.3g}, "
+        f"against its {bound}."
     )
 
 
-def _inferred_message(structure: Structure) -> str:
-    """Return one warning for all inferred limits, which names the outputs that they are inferred from."""
-    sources = dict.fromkeys(output for name in structure.inferred for output in structure.reached_by[name])
+def _depends(structure: Structure, name: str) -> str:
+    """Return the clause that says what is unreached in the cost or a limit."""
+    return f"{name} depends on {listing(structure.unreached[name], MOST_NAMED)}, which no measured output reaches"
+
+
+def _unreached(structure: Structure, stake: Stake) -> str:
     return (
-        f"{listing(structure.inferred)}: not measured, but inferred from {listing(sources, MOST_NAMED)} through "
-        "the model's own equations. If those are wrong, the campaign will misjudge the limit. Measure what it "
-        "limits, unless the equations are exact, as a balance or a change of units is."
+        f"{_depends(structure, stake.name)}. {_numbers(stake)} The plant may break the limit unnoticed. Measure it, "
+        "or declare in `uncertain` the doubtful parameter that moves both it and an output."
+    )
+
+
+def _estimated(structure: Structure, stake: Stake) -> str:
+    return (
+        f"{stake.name} is not measured, and is only estimated through the uncertain "
+        f"{listing(structure.estimated_through[stake.name], MOST_NAMED)}. {_numbers(stake)} The default scheme keeps "
+        "it by that estimate, with a back-off. Measure it if the model may be wrong in other ways too."
+    )
+
+
+def _inferred(structure: Structure, stake: Stake) -> str:
+    return (
+        f"{stake.name}: not measured, but inferred from {listing(structure.reached_by[stake.name], MOST_NAMED)} "
+        f"through the model's own equations. {_numbers(stake)} If those equations are wrong, the campaign will "
+        "misjudge the limit. Unless they are exact, measure it or declare their doubtful parameter in `uncertain`."
+    )
+
+
+def _cost(structure: Structure) -> str:
+    name = structure.objective.name
+    if name in structure.estimated_through:
+        parameters = listing(structure.estimated_through[name], MOST_NAMED)
+        return (
+            f"{_depends(structure, name)}: the default scheme only estimates it through the uncertain {parameters}. "
+            "Measure it if the model may be wrong in other ways too."
+        )
+    return (
+        f"{_depends(structure, name)}. Unless the model has it exactly, as with the price of a set point, measure "
+        "it, write it in terms of the inputs and outputs, or declare the doubtful parameter in `uncertain`."
+    )
+
+
+def _only_shared(structure: Structure) -> str:
+    return (
+        f"The outputs {listing(structure.outputs, MOST_NAMED)} bear on the objective and the limits only through "
+        f"{listing(structure.shared_constants, MOST_NAMED)}. Declare in `uncertain` whichever may be wrong, so that "
+        "the default scheme estimates it, or measure what the objective and the limits use."
     )

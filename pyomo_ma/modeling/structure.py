@@ -3,11 +3,13 @@
 analysis.py works the roles out.
 
 Terms:
-    alias: A Var or named Expression that is the same quantity as a measured one. See copies.py.
+    alias: A Var or named Expression that is the same quantity as a measured one, perhaps in other units. See
+        copies.py and conversions.py.
     carried: A state that the equations compute from measured ones without feeding back into them, as
         `revenue == price * flow` does. The block holds a second copy, computed from the corrected outputs.
     reach: An output reaches the cost or a limit if that holds the output, an alias of it or a state carried from it.
-    inferred: A limit that is reached through carried states whose equations have coefficients, which may be wrong.
+    inferred: A limit that is reached through coefficients, which may be wrong: those in the equations of carried
+        states, or those of a conversion that is not recognizably one of units.
     exact: A state that the equations compute from inputs and disturbances alone, without any coefficient that could
         be wrong, as `branch == split * feed` does. It needs no measurement.
     unreached: A state in the cost or a limit that is neither measured, carried, exact nor constant, or an uncertain
@@ -32,6 +34,23 @@ from pyomo_ma.validation import listing
 # within NEARLY_ZERO of 0 counts as 0, and an upper bound from 1 to NEARLY_ONE counts as 1.
 NEARLY_ZERO = 1e-6
 NEARLY_ONE = 1.01
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """An alias that is its output in other units: `alias = slope * output + intercept`, in the magnitudes of both.
+
+    Attributes:
+        alias: The state.
+        slope: A number, or an expression of mutable Params that has no units.
+        intercept: In the same form.
+        is_unit: Whether it is recognizably a change of units. If not, its numbers are merely assumed to be right.
+    """
+
+    alias: Any
+    slope: Any
+    intercept: Any
+    is_unit: bool
 
 
 @dataclass
@@ -96,6 +115,13 @@ class Structure:
             determine it wholly, but through coefficients.
         balances: The declared balances, or None if there are none.
         relations: The independent relations among the outputs that the model's other plain sums give.
+        conversions: How each alias that is in other units than its output follows from it.
+        converted_bounds: `(name, sign)` for each side of a Var's bounds that is a limit only with the conversions,
+            or only without them. The sign is -1 for the lower side and 1 for the upper.
+        estimated_through: The names of the uncertain parameters that move both an output and something unreached in
+            the cost or a limit, by the name of that function. A function without any has no entry.
+        shared_constants: The names of the mutable Params and fixed Vars that move both an output and the cost or a
+            limit, if the outputs bear on those in no other way and none is `uncertain`. Otherwise it is empty.
     """
 
     inputs: list[Any]
@@ -120,6 +146,10 @@ class Structure:
     soft_bounds: dict[str, bool] = field(default_factory=dict)
     balances: DeclaredBalances | None = None
     relations: list[Relation] = field(default_factory=list)
+    conversions: list[Conversion] = field(default_factory=list)
+    converted_bounds: list[tuple[str, int]] = field(default_factory=list)
+    estimated_through: dict[str, list[str]] = field(default_factory=dict)
+    shared_constants: list[str] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Load a pickle. The fields that an earlier release lacked get their defaults."""

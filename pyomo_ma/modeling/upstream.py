@@ -26,6 +26,17 @@ def upstream_of_outputs(structure: Structure) -> set[int]:
     return found
 
 
+def in_conversions(structure: Structure) -> set[int]:
+    """Return the `id` of every mutable Param that converts an output to the units of an alias.
+
+    Such a Param is a definition, like the 86400 seconds of a day, and must not be taken for uncertain.
+    """
+    parts = [
+        part for conversion in structure.conversions for part in (conversion.slope, conversion.intercept)
+    ]
+    return set(LeafReader().read(*parts).parameters)
+
+
 def in_exponents(structure: Structure) -> set[int]:
     """Return the `id` of every Var and mutable Param in an exponent, or in an argument of an external function.
 

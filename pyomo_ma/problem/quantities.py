@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.modeling.building import corrected_in_place
+from pyomo_ma.modeling.conversions import StepFinder
 from pyomo_ma.modeling.declaration import components, expression_of, is_inside
 from pyomo_ma.modeling.flow import InformationFlow, flow_of
 from pyomo_ma.modeling.set_points import SetPoint
@@ -202,6 +203,8 @@ class Quantities:
 
 
 def _has_own_coefficients(flow: InformationFlow, quantity: Any) -> bool:
-    """Return whether a quantity is not measured, and is given by a formula with coefficients."""
+    """Return whether a quantity is not measured, and is given by a formula with coefficients other than units."""
     is_formula = quantity.ctype not in (pyo.Var, pyo.Param) and id(quantity) not in flow.output_of
-    return is_formula and flow.has_coefficients(expression_of(quantity))
+    if not (is_formula and flow.has_coefficients(expression_of(quantity))):
+        return False
+    return not any(step.is_unit for step in StepFinder(flow).steps_from(quantity))

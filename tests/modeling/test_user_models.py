@@ -190,7 +190,7 @@ def test_a_shared_expression_with_a_zero_offset_keeps_its_factor(scaled, solver,
 )
 def test_what_no_measurement_reaches_is_named(measured, message, caplog):
     declare(build(), outputs=measured)
-    assert message in caplog.text and "stay at the model's value" in caplog.text
+    assert message in caplog.text and "which no measured output reaches" in caplog.text
 
 
 def test_a_model_that_is_fully_reached_draws_no_warning(caplog):

@@ -102,7 +102,7 @@ def python_callback(m):
 
 
 def nothing_reached(m):
-    m.gauge = pyo.Expression(expr=m.product + m.waste)
+    m.gauge = pyo.Expression(expr=m.feed * pyo.sqrt(m.heat))
     return {"outputs": [m.gauge]}
 
 

@@ -80,15 +80,16 @@ def other_limits(header: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
 def _has_same_limits(header: Mapping[str, Any], limits: list[Any], block: Any) -> bool:
     """Return whether these (name, sign) pairs are the header's limits, in any order.
 
-    The release that wrote format 1 knew fewer Vars to be measured, so it took other bounds for the plant's limits.
-    In such a store, the bounds of states may differ.
+    Earlier releases knew fewer Vars to be measured, so they took other bounds for the plant's limits. In a store of
+    format 1, the bounds of any states may differ. A later one may have exactly the limits that the model has if no
+    sensor counts for a Var in other units.
     """
+    structure = block.declaration.structure
     differing = set(map(tuple, header["limits"])) ^ set(map(tuple, limits))
+    if not differing or differing == set(structure.converted_bounds):
+        return True
     is_format_1 = "disturbances" not in header
-    if not (differing and is_format_1):
-        return not differing
-    states = {var.name for var in block.declaration.structure.states}
-    return all(name in states for name, _ in differing)
+    return is_format_1 and {name for name, _ in differing} <= {var.name for var in structure.states}
 
 
 def require_same_problem(path: Any, header: Mapping[str, Any], block: Any) -> None:
