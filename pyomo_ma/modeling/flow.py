@@ -277,7 +277,7 @@ def _is_sign_or_fraction(var: Any) -> bool:
     if lower is None:
         return upper == 0
     return is_sign_or_fraction(-1, lower) and (
-        upper is None or (upper != 0 and is_sign_or_fraction(1, upper))
+        upper is None or (upper >= 1 and is_sign_or_fraction(1, upper))
     )
 
 

@@ -31,7 +31,7 @@ from pyomo_ma.nlp.expressions import LeafReader, sides
 from pyomo_ma.validation import listing
 
 # Property packages move the bounds 0 and 1 slightly for the solver's sake, as in (1e-20, 1.001). A lower bound
-# within NEARLY_ZERO of 0 counts as 0, and an upper bound from 1 to NEARLY_ONE counts as 1.
+# within NEARLY_ZERO of 0 counts as 0, and an upper bound from NEARLY_ZERO below 1 to NEARLY_ONE counts as 1.
 NEARLY_ZERO = 1e-6
 NEARLY_ONE = 1.01
 
@@ -170,7 +170,7 @@ def is_sign_or_fraction(sign: int, bound: float) -> bool:
     """
     if sign < 0:
         return abs(bound) <= NEARLY_ZERO
-    return bound == 0 or 1 <= bound <= NEARLY_ONE
+    return bound == 0 or 1 - NEARLY_ZERO <= bound <= NEARLY_ONE
 
 
 def find_objective(block: Any) -> Any:

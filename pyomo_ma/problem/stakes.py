@@ -22,7 +22,10 @@ logger = logging.getLogger(__name__)
 # The allowance for model error. The plant may respond this many times as strongly as the model does,
 RESPONSE_ALLOWANCE = 2.0
 # and the largest term of a limit may be off by this share of its value.
-LEVEL_ALLOWANCE = 0.5
+LEVEL_ALLOWANCE = 0.25
+# Of the least value that the inputs can give an inferred Var. A positive lower bound below this only keeps a solver
+# from zero, as a property package's 0.001 on a concentration does, and so counts as a sign.
+TRACE = 0.05
 # Slopes miss a limit that curves toward its bound, so corners of the inputs' ranges are simulated too. Each takes a
 # solve, and a few serve for all limits, since those of a flowsheet move together.
 MOST_CORNERS = 4
@@ -60,7 +63,9 @@ def stakes_of(block: Any, problem: Evaluator | None = None) -> list[Stake]:
             stakes.append(Stake(limit.name, limit.sign, limit.bound))
         elif values[j] + allowances[j] >= 0:
             value = limit.bound + limit.sign * values[j]
-            stakes.append(Stake(limit.name, limit.sign, limit.bound, float(value), float(moves[j])))
+            is_trace = limit.sign < 0 and 0 < limit.bound < TRACE * (value - moves[j])
+            if not (is_trace and limit.name in structure.soft_bounds):
+                stakes.append(Stake(limit.name, limit.sign, limit.bound, float(value), float(moves[j])))
     return stakes
 
 

@@ -92,7 +92,9 @@ def test_sharing_a_disturbance_is_not_enough():
         kiln(60, outputs=["flue"], disturbances=("gain", 8, 12))
 
 
-@pytest.mark.parametrize(("bounds", "is_named"), [((0, 2000), False), ((0.01, 2000), True)])
+@pytest.mark.parametrize(
+    ("bounds", "is_named"), [((0, 2000), False), ((1e-4, 1 - 1e-6), False), ((0.01, 2000), True)]
+)
 def test_the_sign_of_an_inferred_variable_is_never_named(bounds, is_named, caplog):
     m = pyo.ConcreteModel()
     m.feed = pyo.Var(bounds=(1, 5), initialize=2)
