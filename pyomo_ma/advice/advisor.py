@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_ma.advice.benefit import sampled_benefit
 from pyomo_ma.advice.best import best_run
+from pyomo_ma.advice.diagnosis import open_balances, parameters, sensors
 from pyomo_ma.advice.recommend import recommend
 from pyomo_ma.advice.worth import worth_of_limits
 from pyomo_ma.errors import SolveError
@@ -89,9 +90,10 @@ class Advisor:
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """The "recommendation" and the "gains" as plain data, for a report. One that cannot be found is left out.
+        """The advice as plain data, for a report. Its cost does not grow with the campaign.
 
-        Its cost does not grow with the campaign.
+        The entries are "recommendation", "gains", "parameters", "sensors" and "open_balances". One that cannot be
+        found is left out.
         """
         summary: dict[str, Any] = {}
         with suppress(SolveError, np.linalg.LinAlgError):
@@ -99,4 +101,8 @@ class Advisor:
         with suppress(SolveError, np.linalg.LinAlgError):
             table = sampled_benefit(self.estimate, self.first_set_points)
             summary["gains"] = table.reset_index().to_dict("list") | table.attrs
+        with suppress(SolveError, np.linalg.LinAlgError):
+            summary["open_balances"] = [text for _, text in open_balances(self.context, self.balance_checks)]
+            summary["parameters"] = parameters(self.estimate_of_outputs).to_dict("index")
+            summary["sensors"] = sensors(self.estimate_of_outputs, self.balance_checks).to_dict("index")
         return summary

@@ -26,8 +26,9 @@ DISAGREEMENT = 3.0
 def best_run(context: Context, get_estimate: Callable[[], PlantEstimate]) -> Run | None:
     """Return the run with the lowest cost among those that meet the limits today, or None.
 
-    A run counts as it was measured if it is complete, was made under today's conditions and would repeat. Any other
-    recent run counts as it is expected to turn out today. `get_estimate` is called only if that is in question.
+    A run counts as it was measured if no part of it is an estimate, it was made under today's conditions and it would
+    repeat. Any other recent run counts as it is expected to turn out today. `get_estimate` is called only if that is
+    in question.
     """
     problem, runs = context.problem, _trusted(context)
     if not runs:
@@ -35,6 +36,7 @@ def best_run(context: Context, get_estimate: Callable[[], PlantEstimate]) -> Run
     values = np.array([run.values for run in runs])
     conditions = np.array([run.conditions for run in runs])
     is_direct = np.isfinite(values).all(axis=1) & (conditions == problem.condition_values).all(axis=1)
+    is_direct &= not context.estimates_unmeasured
     is_feasible = is_direct & (values[:, 1:] <= problem.tolerances).all(axis=1)
     feasible = [runs[k] for k in np.flatnonzero(is_feasible).tolist()]
     cheapest = first_admissible(problem, best_first(problem, feasible, problem.tolerances), CANDIDATES)

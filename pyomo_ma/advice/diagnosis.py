@@ -10,6 +10,7 @@ import pandas as pd
 from pyomo_ma.estimation.biases import BalanceCheck
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.estimate import PlantEstimate
+from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.validation import listing
 
 UNTOLD = 0.7  # of a parameter's prior standard deviation: the runs have not even halved its variance
@@ -28,29 +29,28 @@ def parameters(estimate: PlantEstimate) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(problem.parameters, name="parameter"))[calibration.is_free]
 
 
-def meter_biases(names: Sequence[str], checks: Sequence[BalanceCheck]) -> pd.DataFrame:
-    """Return the columns "bias", "bias_std" and "suspect" of `Campaign.sensors`, for the outputs of these names."""
-    bias, deviation = np.full((2, len(names)), np.nan)
-    is_suspect = np.zeros(len(names), dtype=bool)
+def meter_biases(checks: Sequence[BalanceCheck], count: int) -> tuple[Array, Array, Array]:
+    """Return the columns "bias", "bias_std" and "suspect" of `Campaign.sensors`, for `count` outputs."""
+    bias, deviation = np.full((2, count), np.nan)
+    is_suspect = np.zeros(count, dtype=bool)
     for biases in (check.biases for check in checks):
         is_tied = np.isfinite(biases.resolution)
         # A later check sees values from which the biases of an earlier one have been removed.
         bias[is_tied] = (np.nan_to_num(bias) + biases.by_run[-1])[is_tied]
-        deviation[is_tied] = np.fmax(
-            deviation, np.hypot(np.sqrt(np.diag(biases.covariance)), biases.resolution)
-        )[is_tied]
+        doubt = np.hypot(np.sqrt(np.diag(biases.covariance)), biases.resolution)
+        deviation[is_tied] = np.fmax(deviation, doubt)[is_tied]
         is_suspect[biases.suspects] = True
-    return pd.DataFrame(
-        {"bias": bias, "bias_std": deviation, "suspect": is_suspect}, pd.Index(names, name="output")
-    )
+    return bias, deviation, is_suspect
 
 
 def sensors(estimate: PlantEstimate, checks: Sequence[BalanceCheck]) -> pd.DataFrame:
     """Return the table of `Campaign.sensors`. The estimate must be that of every output."""
-    table = meter_biases(estimate.problem.outputs, checks)
-    is_known = estimate.posterior.observed.any(axis=1) | (estimate.problem.noise is not None)
-    table.insert(0, "noise", np.where(is_known, estimate.quantity_noise(), np.nan))
-    return table
+    problem = estimate.problem
+    is_known = estimate.posterior.observed.any(axis=1) | (problem.noise is not None)
+    noise = np.where(is_known, estimate.quantity_noise(), np.nan)
+    bias, deviation, is_suspect = meter_biases(checks, len(noise))
+    columns = {"noise": noise, "bias": bias, "bias_std": deviation, "suspect": is_suspect}
+    return pd.DataFrame(columns, pd.Index(problem.outputs, name="output"))
 
 
 def open_balances(context: Context, checks: Sequence[BalanceCheck]) -> Iterator[tuple[str, str]]:

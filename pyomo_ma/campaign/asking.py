@@ -9,8 +9,9 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_ma.advice.advisor import Advisor
+from pyomo_ma.advice.diagnosis import open_balances
 from pyomo_ma.campaign.conditions import has_staled, overruled_on_model
-from pyomo_ma.campaign.diagnostics import diagnostics, explanation_data
+from pyomo_ma.campaign.diagnostics import diagnostics, estimates_of, explanation_data
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import circumstances
 from pyomo_ma.campaign.opening import checkpoint_for_store
@@ -60,10 +61,12 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: boo
         event["on_model"] = problem.conditions_on_model
     if pending is not None:
         event["replaces"] = pending
-    _record_trial(loop, context, proposal, event | {"type": "asked", "trial": number})
+    advisor = Advisor(context)
+    _record_trial(loop, advisor, proposal, event | {"type": "asked", "trial": number})
 
     if proposal.kind == "operate" and loop.explains:
-        for topic, message in findings(loop.scheme, problem, visible_runs(loop.scheme, context.runs), ledger):
+        of_trial = findings(loop.scheme, problem, visible_runs(loop.scheme, context.runs), ledger)
+        for topic, message in [*of_trial, *open_balances(context, advisor.balance_checks)]:
             loop.warn_once(topic, message)
     return ledger.trial(number)
 
@@ -122,8 +125,9 @@ def _point_out_time(loop: Loop, context: Context, trial: int, time: Time) -> Non
         loop.warn_once(doubt.message, doubt.message)
 
 
-def _record_trial(loop: Loop, context: Context, proposal: Proposal, event: Event) -> None:
+def _record_trial(loop: Loop, advisor: Advisor, proposal: Proposal, event: Event) -> None:
     """Add the diagnostics to an asked event and record it. The anchor moves to the trial once it is on record."""
+    context = advisor.context
     problem = context.problem
     if proposal.kind == "operate":
         with suppress(SolveError):
@@ -132,8 +136,10 @@ def _record_trial(loop: Loop, context: Context, proposal: Proposal, event: Event
     if loop.explains:
         event["notes"] = diagnostics(problem, proposal) | event["notes"]
         # A fit takes longer than most schemes' steps, so only a campaign that is kept in a store gets one for this.
-        advisor = Advisor(context) if loop.journal.store else None
-        event["grounds"] = explanation_data(problem, proposal, context.runs, advisor)
+        event["grounds"] = explanation_data(
+            problem, proposal, context.runs, advisor if loop.journal.store else None
+        )
+        event |= estimates_of(problem, proposal, advisor.balance_checks)
     loop.record([event], checkpoint_for_store(problem) if loop.journal.store else None)
     loop.tracker.move_anchor(problem.anchor)
     loop.publisher.note(proposal, loop.ledger)

@@ -207,6 +207,7 @@ class Campaign:
         - `predicted_change`, `measured_change`: in the objective, from the centre. `Auto` adds
           `predicted_change_std` and `predicted_objective`.
         - `active`: the limits and bounds within 1 % of a range of the centre.
+        - `unmeasured_limits`: those that hold the plant back although nothing measures them, if there are any.
         - `reduced_gradient`: the estimated gain in the objective per range of the inputs, along those limits. It is
           near 0 at the plant's optimum.
         - `min_eigenvalue`, `max_eigenvalue`: of the corrected model's reduced Hessian at the centre.
@@ -234,21 +235,24 @@ class Campaign:
             inside = advisor.context.problem.region.project(run.inputs)
             return self._loop.ledger.named((run.inputs if inside is None else inside).tolist())
 
-    def predict(self, inputs: Values, disturbances: Values | None = None) -> pd.DataFrame:
+    def predict(
+        self, inputs: Values, disturbances: Values | None = None, *, also: Any = None
+    ) -> pd.DataFrame:
         """Return what the plant would give now at these set points, without its measurement noise.
 
         Args:
             inputs: A value for every input, by name.
             disturbances: Their values, by name. One that is left out has its latest value.
+            also: Any further Vars or Expressions of the model, measured or not, as components, slices or names.
 
         Returns:
-            The columns `mean` and `std`, with a row for each output, the objective and each limit, by name. A limit's
-            row is the quantity that it limits.
+            The columns `mean` and `std`, with a row for each output, the objective, each limit and each of `also`, by
+            name. A limit's row is the quantity that it limits.
         """
         loop = self._loop
         with loop.locked():
             point = read_values("inputs", inputs, loop.problem.inputs)
-            return predict(advisor_of(loop, disturbances).estimate_of_outputs, point)
+            return predict(advisor_of(loop, disturbances).estimate_of_outputs, point, also)
 
     def recommend(self, disturbances: Values | None = None) -> dict[str, float] | None:
         """Return the set points to hold now, by name. They are no experiment, and nothing is recorded.

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from pyomo_ma.advice.advisor import Advisor
+from pyomo_ma.advice.diagnosis import meter_biases
 from pyomo_ma.advice.worth import ON_BOUND, worth_of_limits
 from pyomo_ma.campaign.explanation import FINEST
 from pyomo_ma.errors import SolveError
+from pyomo_ma.estimation.biases import BalanceCheck
 from pyomo_ma.estimation.run import Run
-from pyomo_ma.problem.optimality import kkt_report, reduced_eigenvalues
+from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.problem.optimality import kkt_report, reduced_eigenvalues, unmeasured_limits
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.schemes.base import Proposal
 
@@ -37,10 +40,32 @@ def diagnostics(problem: Problem, proposal: Proposal) -> dict[str, Any]:
         notes["reduced_gradient"] = np.linalg.norm(report.reduced_gradient)
         if report.model_bounds:
             notes["model_bounds"] = ", ".join(report.model_bounds)
+        if unmeasured := unmeasured_limits(problem, report.multipliers > 0):
+            notes["unmeasured_limits"] = unmeasured
         eigenvalues = reduced_eigenvalues(problem, here, replace(modifiers, curvature=None), report)
         if len(eigenvalues):
             notes.update(min_eigenvalue=eigenvalues[0], max_eigenvalue=eigenvalues[-1])
     return notes
+
+
+def estimates_of(problem: Problem, proposal: Proposal, checks: Sequence[BalanceCheck]) -> dict[str, Any]:
+    """Return the fields "parameters" and "biases" of an asked event, from which a report draws their course."""
+    fields = {}
+    if calibration := proposal.calibration:
+        deviations = np.sqrt(np.diag(calibration.covariance))
+        fields["parameters"] = _by_name(problem.parameters, calibration.mean, deviations)
+    if checks:
+        fields["biases"] = _by_name(problem.outputs, *meter_biases(checks, len(problem.outputs))[:2])
+    return fields
+
+
+def _by_name(names: Sequence[str], means: Array, deviations: Array) -> dict[str, list[float]]:
+    """Return [mean, standard deviation] of each quantity that was estimated, to the digits that a plot can show."""
+    return {
+        name: [float(f"{mean:.6g}"), float(f"{deviation:.2g}")]
+        for name, mean, deviation in zip(names, means, deviations)
+        if deviation > 0
+    }
 
 
 def explanation_data(

@@ -97,6 +97,31 @@ def held_back_by(limit: Mapping[str, Any], units: Mapping[str, str], objective: 
     return f"{limit['limit']}: easing it gains {worth} per {units.get(limit['name'], 'unit')}"
 
 
+def parameter_lines(rows: Mapping[str, Mapping[str, Any]], units: Mapping[str, str]) -> dict[str, str]:
+    """Return a text for each row of `Campaign.parameters`, by name."""
+    lines = {}
+    for name, row in rows.items():
+        found = estimate(row["estimate"], row["std"], units.get(name))
+        found = found if row["identified"] else f"the runs cannot tell; perhaps {found}"
+        lines[name] = f"{found}, where the model has {row['nominal']:.6g}"
+    return lines
+
+
+def sensor_lines(rows: Mapping[str, Mapping[str, Any]], units: Mapping[str, str]) -> dict[str, str]:
+    """Return a text for each row of `Campaign.sensors`, by name."""
+    lines = {}
+    for name, row in rows.items():
+        noise = (
+            "not known" if math.isnan(row["noise"]) else with_units(f"{row['noise']:.2g}", units.get(name))
+        )
+        if math.isnan(row["bias"]):
+            bias = "no balance checks it"
+        else:
+            bias = f"{'suspect: ' * row['suspect']}bias {estimate(row['bias'], row['bias_std'], units.get(name))}"
+        lines[name] = f"noise {noise}; {bias}"
+    return lines
+
+
 @dataclass(frozen=True)
 class Explanation:
     """Why a trial is what it is. Printing it gives the `lines`.
@@ -154,7 +179,14 @@ def explain(
 
     lines = _move_lines(moves, spans)
     lines += [f"In trial {grounds['after']}, {text}" for text in broken[:MOST_LIMITS]]
-    lines.append(f"{PURPOSES[purpose]} ({notes['status']})." if purpose == "check" else PURPOSES[purpose])
+    unmeasured = ", ".join(filter(None, map(notes.get, ("unmeasured_limits", "model_bounds"))))
+    if purpose == "hold" and unmeasured:
+        lines.append(
+            f"The set points can be held, as far as can be told without measuring {unmeasured}. "
+            "That holds the plant back, so a measurement of it may allow more, or less."
+        )
+    else:
+        lines.append(f"{PURPOSES[purpose]} ({notes['status']})." if purpose == "check" else PURPOSES[purpose])
     if status_of(asked) == Status.FORCED:
         lines.append("A disturbance has forced it beyond the trust region.")
     objective = header["objective"]

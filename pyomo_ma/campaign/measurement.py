@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +30,8 @@ class Measurement:
         time: When the run was made: a number, a date in ISO form, or None.
         since: For a run that was averaged from a stretch of a trend, when that stretch began. A later import
             recognizes the run by it.
+        parameters: The estimates of the uncertain parameters when it was told, by name, if a part of the cost or a
+            limit is not measured. That part is valued with them.
     """
 
     inputs: Array
@@ -36,6 +40,7 @@ class Measurement:
     disturbances: dict[str, float]
     time: float | str | None
     since: float | str | None = None
+    parameters: Mapping[str, float] | None = None
 
     @classmethod
     def of(cls, event: Event, defaults: dict[str, float]) -> Measurement:
@@ -43,9 +48,8 @@ class Measurement:
         outputs = np.array(event["outputs"])
         noise = np.array(event.get("noise", np.full(len(outputs), np.nan)))
         disturbances = defaults | event.get("disturbances", {})
-        return cls(
-            np.array(event["inputs"]), outputs, noise, disturbances, event.get("at"), event.get("since")
-        )
+        others = map(event.get, ("at", "since", "parameters"))
+        return cls(np.array(event["inputs"]), outputs, noise, disturbances, *others)
 
 
 def circumstances(disturbances: dict[str, float], time: float | str | None) -> Event:
@@ -64,16 +68,19 @@ def told(problem: Problem, trial: int, measurement: Measurement) -> Event:
     predicted = np.full(len(outputs), np.nan)
     values = model_values = np.full(len(problem.limits) + 1, np.nan)
     by_parameters = np.full((len(problem.modified), len(problem.parameters)), np.nan)
-    limit_noise = None
+    extras: Event = {}
     try:
-        point = problem.with_conditions(measurement.disturbances).at(measurement.inputs)
+        problem = problem.with_conditions(measurement.disturbances)
+        point = problem.at(measurement.inputs)
         predicted = point.outputs
         model_values = point.values(predicted)
-        values = _measured_values(problem, point, outputs)
+        values = _measured_values(problem, _calibrated(problem, point, measurement), outputs)
         if (values[1:] > problem.tolerances).any():
-            limit_noise = _noise_of_limits(problem, point, measurement)
+            extras["limit_noise"] = _noise_of_limits(problem, point, measurement)
         if problem.parameters:
             by_parameters = problem.model_gradients(point)[:, len(problem.inputs) :]
+        if problem.balances and problem.balances.constant is None:
+            extras["balances"] = problem.balances.matrix(point, outputs)
     except SolveError as error:
         logger.warning(
             "Trial %d is recorded but cannot be used: the model has no solution there (%s).", trial, error
@@ -93,13 +100,21 @@ def told(problem: Problem, trial: int, measurement: Measurement) -> Event:
         "by_parameters": by_parameters,
         "revision": problem.revision,
     }
-    if limit_noise is not None:
-        event["limit_noise"] = limit_noise
+    if measurement.parameters:
+        event["parameters"] = measurement.parameters
     if np.isfinite(measurement.noise).any():
         event["noise"] = measurement.noise
     if measurement.since is not None:
         event["since"] = measurement.since
-    return event | circumstances(measurement.disturbances, measurement.time)
+    return event | extras | circumstances(measurement.disturbances, measurement.time)
+
+
+def _calibrated(problem: Problem, point: Point, measurement: Measurement) -> Point:
+    """Return the model at the measurement's parameters, or the nominal `point` if it has no solution there."""
+    if measurement.parameters:
+        with suppress(SolveError):
+            return problem.at(point.inputs, problem.parameters_from(measurement.parameters), point)
+    return point
 
 
 def _noise_of_limits(problem: Problem, point: Point, measurement: Measurement) -> Array:
@@ -113,7 +128,7 @@ def _noise_of_limits(problem: Problem, point: Point, measurement: Measurement) -
 def _measured_values(problem: Problem, point: Point, outputs: Array) -> Array:
     """Return the plant's cost and limits for these outputs, with NaN for each that depends on a missing output."""
     missing = np.isnan(outputs)
-    values = point.values(np.where(missing, point.outputs, outputs))
+    values = problem.measured_values(point, np.where(missing, point.outputs, outputs))
     if missing.any():
         structure = problem.declaration.structure
         lacking = {name for name, is_missing in zip(problem.outputs, missing) if is_missing}

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -23,7 +24,9 @@ from pyomo_ma.campaign.times import Time, doubt_of_times, read_time
 from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.context import Context
+from pyomo_ma.logs import captured
 from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.waivers import refuted
 from pyomo_ma.validation import by_name, listing, read_values
 
 logger = logging.getLogger(__name__)
@@ -51,9 +54,11 @@ def tell(
         noise=read_run_noise(noise, problem.outputs, measured),
         disturbances=conditions | given,
         time=_planned_time(context, ledger, number) if time is None else read_time(time, ledger.time_kind),
+        parameters=context.memory.parameters if context.estimates_unmeasured else None,
     )
     _warn_of_kept_inputs(ledger, number, planned["inputs"], by_name(inputs, "inputs"))
-    event = told(problem, number, measurement)
+    problem, waiver = _with_waiver(problem, ledger, measurement)
+    event = told(problem, number, measurement) | waiver
     if given:
         event["on_model"] = overruled_on_model(problem, given)
     _record_measured(loop, context, [event])
@@ -122,16 +127,37 @@ def add_runs(loop: Loop, table: Any) -> int:
         if completed := past.waiting_for(ledger, run, incomplete):
             events.append(_amended(problem, ledger, *completed))
         else:
-            events.append(told(problem, ledger.next_trial + count, run))
+            problem, waiver = (problem, {}) if count else _with_waiver(problem, ledger, run)
+            events.append(told(problem, ledger.next_trial + count, run) | waiver)
             count += 1
     _record_measured(loop, context, events)
     return count
 
 
+def _with_waiver(problem: Problem, ledger: Ledger, measurement: Measurement) -> tuple[Problem, Event]:
+    """Return the problem without the bounds that a campaign's first run refutes, and the field that records them."""
+    structure = problem.declaration.structure
+    if not structure.soft_bounds or ledger.first_told:
+        return problem, {}
+    with captured():
+        event = told(problem, 0, measurement)
+    is_broken = (event["values"][1:] > problem.tolerances) & (event["model_values"][1:] <= problem.tolerances)
+    is_refuted = refuted(structure, problem.limits, is_broken)
+    limits = list(compress(problem.limits, is_refuted))
+    if not limits:
+        return problem, {}
+    logger.warning(
+        "The plant has made a run in which only an inference from the measurements breaks %s. So that is taken for a "
+        "bound of the model, and not for a limit of the plant. If it is one, write it as a Constraint.",
+        listing(map(str, limits)),
+    )
+    return replace(problem, waived=problem.waived | is_refuted), {"waived": [limit.key for limit in limits]}
+
+
 def _amended(problem: Problem, ledger: Ledger, number: int, measurement: Measurement) -> Event:
     """Return the event that completes a result. It keeps what was noted when that result was told."""
     before = ledger.results[number]
-    noted = {name: copy(before[name]) for name in ("far", "on_model") if name in before}
+    noted = {name: copy(before[name]) for name in ("far", "on_model", "waived") if name in before}
     return told(problem, number, measurement) | noted | {"type": "amended"}
 
 

@@ -111,6 +111,10 @@ class Tracker:
         self, followed: _Followed, disturbances: Mapping[str, float], time: Time, asked: Event
     ) -> Context:
         ledger, problem = self._ledger, followed.problem
+        if waived := ledger.first_told.get("waived"):
+            problem = replace(
+                problem, waived=problem.waived | [[*limit.key] in waived for limit in problem.limits]
+            )
         runs, levels = followed.runs.runs(problem), ledger.header["noise"]
         problem = problem.with_conditions(latest_conditions(problem, ledger) | dict(disturbances))
         problem = replace(

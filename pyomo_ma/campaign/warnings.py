@@ -44,6 +44,8 @@ def findings(
             f"The step is held back by the bound of {notes['model_bounds']}, which is not measured and so stays "
             "uncorrected. Measure it, or widen the bound if it is no limit of the plant.",
         )
+    if names := notes.get("unmeasured_limits"):
+        yield names, _unmeasured(problem, names, is_calibrated="parameters" in asked)
     for name in _offset_inputs(problem, runs, ledger):
         yield (
             f"offset {name}",
@@ -52,6 +54,23 @@ def findings(
         )
     if review := optional_method(scheme, "review", arguments=3):
         yield from review(problem, runs, notes)
+
+
+def _unmeasured(problem: Problem, names: str, is_calibrated: bool) -> str:
+    """Return the warning for binding limits that nothing measures. `names` has them joined by commas."""
+    through = problem.declaration.structure.estimated_through
+    parameters = [parameter for name in names.split(", ") for parameter in through.get(name, ())]
+    if is_calibrated and parameters:
+        return (
+            f"The plant is held back by {names}, which is not measured. It is kept by the estimate of "
+            f"{listing(dict.fromkeys(parameters))}, with a back-off for that estimate's doubt. A measurement would "
+            "make it surer, and may allow more."
+        )
+    return (
+        f"The plant is held back by {names}, which is not measured, and the runs give nothing to correct it by. The "
+        "plant may be beyond it, or short of it with more to gain. Measure it, or declare in `uncertain` a parameter "
+        "that moves both it and an output."
+    )
 
 
 def _limits_at_start(problem: Problem) -> list[str]:

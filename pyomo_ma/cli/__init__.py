@@ -29,6 +29,8 @@ COMMANDS = {
     "withdraw": ("trials", "take back a trial's result; the record keeps it"),
     "predict": ("advice", "say what the plant would give at some set points"),
     "recommend": ("advice", "give the set points to hold now, and the gain so far"),
+    "parameters": ("advice", "give the estimates of the model's uncertain parameters"),
+    "sensors": ("advice", "give each meter's noise and bias, and name the suspect ones"),
     "status": ("reading", "show the pending trial, the best run and the last runs"),
     "import": ("importing", "add past plant runs from a CSV or xlsx file"),
     "export": ("reading", "write the history as CSV or xlsx"),

@@ -1,11 +1,21 @@
-"""`pyomo-ma predict` and `recommend`: what a stored campaign knows of its plant. They record nothing."""
+"""`pyomo-ma predict`, `recommend`, `parameters` and `sensors`: what a campaign knows. They record nothing."""
 
 from __future__ import annotations
 
 import argparse
+from collections.abc import Mapping
 
+from pyomo_ma.advice.diagnosis import open_balances
 from pyomo_ma.campaign.campaign import advisor_of, loop_of
-from pyomo_ma.campaign.explanation import FINEST, estimate, held_back_by, rounded, with_units
+from pyomo_ma.campaign.explanation import (
+    FINEST,
+    estimate,
+    held_back_by,
+    parameter_lines,
+    rounded,
+    sensor_lines,
+    with_units,
+)
 from pyomo_ma.cli import stored
 from pyomo_ma.cli.common import add_values, named_number, once_each
 from pyomo_ma.cli.output import show, spelled
@@ -19,6 +29,12 @@ def _add_campaign(parser: argparse.ArgumentParser) -> None:
 def add_predict(parser: argparse.ArgumentParser) -> None:
     _add_campaign(parser)
     parser.add_argument("inputs", type=named_number, nargs="+", metavar="NAME=VALUE", help="every input")
+    parser.add_argument(
+        "--also",
+        action="append",
+        metavar="NAME",
+        help="a further Var or Expression to predict; may be repeated",
+    )
     parser.set_defaults(handler=predict)
 
 
@@ -27,9 +43,43 @@ def add_recommend(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(handler=recommend)
 
 
+def add_parameters(parser: argparse.ArgumentParser) -> None:
+    stored.add_campaign(parser)
+    parser.set_defaults(handler=parameters)
+
+
+def add_sensors(parser: argparse.ArgumentParser) -> None:
+    stored.add_campaign(parser)
+    parser.set_defaults(handler=sensors)
+
+
+def parameters(args: argparse.Namespace) -> int:
+    """Print the table of `Campaign.parameters`."""
+    with stored.find(args, create=False).open() as campaign:
+        rows = campaign.parameters().to_dict("index")
+    lines = _aligned(parameter_lines(rows, loop_of(campaign).ledger.units))
+    text = "\n".join(lines) or "No parameter is estimated. Declare those that may be wrong in `uncertain`."
+    return show(args, text, {"parameters": rows})
+
+
+def sensors(args: argparse.Namespace) -> int:
+    """Print the table of `Campaign.sensors`, and what keeps a balance from closing."""
+    with stored.find(args, create=False).open() as campaign:
+        table, advisor = campaign.sensors(), advisor_of(loop_of(campaign))
+        findings = [text for _, text in open_balances(advisor.context, advisor.balance_checks)]
+    lines = _aligned(sensor_lines(table.to_dict("index"), loop_of(campaign).ledger.units))
+    data = {"sensors": dict(zip(table.index, stored.records(table))), "open_balances": findings}
+    return show(args, "\n".join([*lines, *findings]), data)
+
+
+def _aligned(texts: Mapping[str, str]) -> list[str]:
+    width = max(map(len, texts), default=0)
+    return [f"{name:<{width}}  {text}" for name, text in texts.items()]
+
+
 def predict(args: argparse.Namespace) -> int:
     with stored.find(args, create=False).open() as campaign:
-        table = campaign.predict(once_each(args.inputs), once_each(args.disturbance))
+        table = campaign.predict(once_each(args.inputs), once_each(args.disturbance), also=args.also)
     units, width = loop_of(campaign).ledger.units, max(map(len, table.index))
     rows = table.to_dict("index")
     lines = [

@@ -154,7 +154,7 @@ def _likeliest_onsets(imbalances: Imbalances, parent: _Hypothesis) -> list[int]:
 def _fitted(imbalances: Imbalances, events: Sequence[Event]) -> _Hypothesis:
     """Fit the three parts of each event's bias, by Bayesian linear regression."""
     runs, meters = imbalances.readings.shape
-    shapes = np.zeros((runs, meters, len(events), 3))
+    shapes: Array = np.zeros((runs, meters, len(events), 3))
     for k, (meter, onset) in enumerate(events):
         readings = imbalances.readings[onset:, meter]
         shapes[onset:, meter, k, 0] = GAIN_ERROR * readings

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -61,7 +62,7 @@ def calibration_of(
 
     The parameters have a Gaussian prior around their nominal values, with the problem's `parameter_deviations`.
     """
-    is_free = np.ones(len(problem.parameters), dtype=bool)
+    is_free: Any = np.ones(len(problem.parameters), dtype=bool)
     if problem.implied:
         # Nobody has said that these are wrong, so they must not move what no measurement would correct.
         is_free = ~unmeasured_effects(problem, center, np.zeros(len(problem.modified))).any(axis=0)

@@ -47,6 +47,12 @@ class Context:
         """Their ages just after the latest run. What is learned from them must not depend on the wait for an ask."""
         return self.clock.without_wait()
 
+    @property
+    def estimates_unmeasured(self) -> bool:
+        """Whether a part of the cost or a limit is known only through parameters that have been calibrated."""
+        structure = self.problem.declaration.structure
+        return bool(self.memory.parameters and structure.uncertain and structure.unreached)
+
     def usable(self, trials: Iterable[int]) -> list[Run]:
         """Return the usable runs among these trials, in order."""
         found = []

@@ -145,7 +145,7 @@ class Fitter:
 def calibrated_problem(context: Context, memory: Memory, center: Run) -> Problem:
     """Return the model at the memory's parameters, or at the nominal ones if it cannot be solved for the window."""
     problem = context.problem
-    values = np.array([memory.parameters.get(*pair) for pair in zip(problem.parameters, problem.nominal)])
+    values = problem.parameters_from(memory.parameters)
     if not np.array_equal(values, problem.nominal):
         with suppress(SolveError):
             calibrated = problem.with_parameters(values, center.inputs)

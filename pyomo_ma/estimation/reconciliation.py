@@ -100,7 +100,10 @@ def _whitened(matrices: Array, noise: Array) -> Array:
     scaled /= np.linalg.norm(scaled, axis=2, keepdims=True) + 1e-300
     left, singular, right = np.linalg.svd(scaled, full_matrices=False)
     return (
-        (left * (singular > RANK_TOLERANCE)[:, None]) @ right / noise[:, None] * matrices.any(axis=1)[:, None]
+        (left * (singular > RANK_TOLERANCE)[:, None])
+        @ right
+        / noise[:, None]
+        * (scaled != 0).any(axis=1, keepdims=True)
     )
 
 

@@ -14,17 +14,17 @@ DERIVED = {"kg*m**2/s**3": "W", "kg*m**2/s**2": "J", "kg/m/s**2": "Pa", "kg*m**2
 
 
 def unit_names(block: Any) -> dict[str, str]:
-    """Return the units, as text, of the `ma` block's inputs, disturbances, outputs, objective and limits, by name.
+    """Return the units, as text, of the `ma` block's inputs, disturbances, parameters, outputs, objective and limits.
 
-    A quantity is left out if it is dimensionless or its units are inconsistent.
+    They are keyed by name. A quantity is left out if it is dimensionless or its units are inconsistent.
     """
     structure = block.declaration.structure
     if not structure.has_units:
         return {}
-    disturbances = [item.component for item in structure.disturbances]
+    constants = [item.component for item in [*structure.disturbances, *structure.uncertain]]
     shown = [
         *structure.inputs,
-        *disturbances,
+        *constants,
         *structure.outputs,
         structure.objective,
         *structure.limits,

@@ -106,6 +106,33 @@ def mismatch(source: Any) -> Figure:
     return _over_time(history, series, is_mismatch=True)
 
 
+def estimates(course: Mapping[str, pd.DataFrame], references: Mapping[str, float], label: str) -> Figure:
+    """Some estimates as they stood at each ask, with 90 % intervals.
+
+    Args:
+        course: For each name, a table with the columns "mean" and "std", by trial.
+        references: A value to compare each with.
+        label: What the legend calls those values.
+    """
+    names = list(course)[:MOST_PANELS]
+    columns = 1 if len(names) <= 4 else 2
+    figure = drawing.new_figure(WIDTH, 0.9 + 1.25 * math.ceil(len(names) / columns))
+    for k, name in enumerate(names):
+        axes = figure.add_subplot(math.ceil(len(names) / columns), columns, k + 1)
+        trials, (mean, std) = course[name].index, course[name].to_numpy().T
+        band = axes.fill_between(
+            trials, mean - INTERVAL * std, mean + INTERVAL * std, color=BLUE, alpha=0.2, linewidth=0
+        )
+        (line,) = axes.plot(trials, mean, color=BLUE)
+        reference = axes.axhline(references[name], **REFERENCE)
+        axes.set_title(shortened(name), size="small", loc="left", **TEXT)
+        drawing.count_runs(axes)
+        drawing.style(axes, "before plant run" * (k >= len(names) - columns))
+    entries = [(line, "estimate"), (band, "90 % interval"), (reference, label)]
+    drawing.legend(figure, entries, loc="outside upper center", ncols=3)
+    return figure
+
+
 def has_mismatch(history: pd.DataFrame) -> bool:
     return f"mismatch[{history.attrs['outputs'][0]}]" in history
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from pyomo_ma.problem.layout import Layout, Limit
 from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.point import Functions, Point
 from pyomo_ma.problem.simulator import Simulator
+from pyomo_ma.problem.waivers import always_waived
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +51,7 @@ class CompiledModel:
             shape (1 + limits, modified).
         balances: The relations among the outputs that follow from the declared balances, if there are any.
         plain_sums: Those that follow from the model's other plain sums.
+        waived: Which limits are held against the uncorrected model alone, as waivers.py explains; shape (limits,).
     """
 
     block: Any
@@ -72,6 +74,7 @@ class CompiledModel:
     signs: Array
     balances: Balances | None
     plain_sums: Balances | None
+    waived: Array
 
     @property
     def declaration(self) -> Any:
@@ -119,16 +122,34 @@ class CompiledModel:
         """The values that the conditions have on the Pyomo model now."""
         return {name: float(stored_value(c)) for name, c in zip(self.conditions, self.layout.disturbed)}
 
+    def parameters_from(self, named: Mapping[str, float]) -> Array:
+        """Return values of the parameters as an array. One that is not named has its nominal value."""
+        return np.array([named.get(name, nominal) for name, nominal in zip(self.parameters, self.nominal)])
+
     def no_modifiers(self, center: Array) -> Modifiers:
         """Return the modifiers around `center` that leave the model as it is."""
         return Modifiers(center, np.zeros(len(self.modified)), np.zeros((len(self.modified), len(center))))
 
     def corrected(self, point: Point, offsets: Array) -> Functions:
         """Return the cost and limits at a point when `offsets` are added to the `modified` quantities."""
-        if self.on_outputs:
-            return point.functions(point.outputs + offsets)
-        raw = point.functions(point.outputs)
-        return Functions(raw.values + self.signs @ offsets, raw.by_inputs, raw.by_parameters, self.signs)
+        if not self.on_outputs:
+            raw = point.functions(point.outputs)
+            return Functions(raw.values + self.signs @ offsets, raw.by_inputs, raw.by_parameters, self.signs)
+        functions = point.functions(point.outputs + offsets)
+        if self.waived.any():
+            raw, rows = point.functions(point.outputs), 1 + np.flatnonzero(self.waived)
+            functions.values[rows], functions.by_inputs[rows] = raw.values[rows], raw.by_inputs[rows]
+            functions.by_parameters[rows] = functions.by_offsets[rows] = 0.0
+        return functions
+
+    def measured_values(self, point: Point, outputs: Array) -> Array:
+        """Return the cost and limits with the plant's `outputs` in place of the model's; shape (1 + limits,)."""
+        values = point.values(outputs)
+        return (
+            np.where(np.append(False, self.waived), point.values(point.outputs), values)
+            if self.waived.any()
+            else values
+        )
 
     def evaluate(self, point: Point, modifiers: Modifiers) -> tuple[Array, Array]:
         """Return the modified cost and limits, shape (1 + limits,), and their gradients by the inputs, in rows."""
@@ -159,7 +180,7 @@ class CompiledModel:
         """Return plant minus model in the `modified` quantities, from the plant's `outputs` at that point."""
         if self.on_outputs:
             return outputs - point.outputs
-        return self.to_modified(point.values(outputs) - point.values(point.outputs))
+        return self.to_modified(self.measured_values(point, outputs) - point.values(point.outputs))
 
     def model_gradients(self, point: Point) -> Array:
         """Return the slopes of the uncorrected `modified` quantities; shape (modified, inputs + parameters)."""
@@ -257,4 +278,5 @@ def compile_model(
         signs=signs,
         balances=balances,
         plain_sums=plain_sums,
+        waived=always_waived(structure, layout.limits),
     )

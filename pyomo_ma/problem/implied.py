@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.modeling.declaration import Ranged
-from pyomo_ma.modeling.upstream import in_exponents, upstream_of_outputs
+from pyomo_ma.modeling.upstream import in_conversions, in_exponents, upstream_of_outputs
 from pyomo_ma.nlp.pyomo_private import stored_value
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.problem import Problem
@@ -28,7 +28,7 @@ def with_implied_parameters(problem: Problem) -> Problem:
     structure = problem.declaration.structure
     if structure.uncertain or problem.simulator or len(structure.states) > MOST_STATES:
         return problem
-    usable = upstream_of_outputs(structure) - in_exponents(structure)
+    usable = upstream_of_outputs(structure) - in_exponents(structure) - in_conversions(structure)
     values = [(c, stored_value(c)) for c in problem.layout.constants if id(c) in usable]
     # A fixed Var at zero is a stream that is absent, but a Param at zero may be a correction yet to be made.
     candidates = [

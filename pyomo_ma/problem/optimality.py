@@ -239,3 +239,10 @@ def reduced_eigenvalues(problem: Evaluator, point: Point, modifiers: Modifiers, 
 def flat_curvature(problem: Evaluator) -> float:
     """Return the value below which one of the `reduced_eigenvalues` does not count as positive."""
     return FLAT * problem.function_scales[0] * np.min(problem.region.unit_in_ranges) ** 2
+
+
+def unmeasured_limits(problem: Evaluator, is_active: Array) -> str:
+    """Return the names of those active limits that have a part which no measurement reaches, joined by commas."""
+    unreached = problem.declaration.structure.unreached
+    names = [limit.name for limit, counts in zip(problem.limits, is_active & ~problem.waived) if counts]
+    return ", ".join(dict.fromkeys(name for name in names if name in unreached))

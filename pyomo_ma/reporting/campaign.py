@@ -16,6 +16,7 @@ from pyomo_ma.campaign.storage.table import Table, column
 from pyomo_ma.plots.course import has_mismatch, has_predictions
 from pyomo_ma.plots.runs import beyond_limits
 from pyomo_ma.reporting import page
+from pyomo_ma.reporting.diagnosis import diagnosis_parts
 from pyomo_ma.schemes.registry import spelled
 
 RECENT = 10  # runs: trouble before these needs no attention now
@@ -34,6 +35,8 @@ def campaign_parts(
         yield page.heading("Next trial")
         yield page.lines(str(ledger.pending))
     yield from _course(history, summary)
+    if ledger:
+        yield from diagnosis_parts(ledger, summary)
     yield from _set_points_and_limits(history, ledger, marks)
     if spectrum is not None:
         yield page.heading("Directions")
@@ -131,6 +134,9 @@ def _attention(history: pd.DataFrame, ledger: Ledger | None, summary: Mapping[st
         for name in ledger.header["outputs"]:
             notes += _trouble(f"No value of {name} yet", [t for t in trials if name in ledger.missing(t)])
         notes += _trouble("Withdrawn and not told again", sorted(ledger.withdrawn))
+        notes += summary.get("open_balances", [])
+        if unmeasured := ledger.current.get("notes", {}).get("unmeasured_limits"):
+            notes.append(f"The plant is held back by {unmeasured}, which is not measured.")
         if changed := ledger.current.get("valid_from"):
             notes.append(f"The plant changed abruptly at trial {changed}.")
         if ledger.results and summary.get("basis", [None])[0] != ledger.version:

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyomo_ma.errors import SolveError
+from pyomo_ma.estimation.calibration import Calibration
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array, unit_rows
 from pyomo_ma.problem.modifiers import Modifiers
@@ -47,6 +48,7 @@ class Proposal:
         forced: Whether a new value of a disturbance makes this move necessary, so that it may exceed the declared
             trust region.
         calibrated: The problem at other values of its parameters, if that is the model which the `modifiers` correct.
+        calibration: The default scheme's estimate of the parameters, for the record.
     """
 
     inputs: Array
@@ -62,6 +64,7 @@ class Proposal:
     null_space: Array | None = None
     forced: bool = False
     calibrated: Problem | None = None
+    calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.notes, Mapping):

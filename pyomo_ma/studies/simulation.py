@@ -112,7 +112,7 @@ def run_plant(
     values = np.full(len(problem.limits) + 1, np.nan)
     with suppress(SolveError):
         then = problem.with_conditions(_disturbances(problem, conditions))
-        values = then.at(np.array(list(inputs.values()))).values(exact)
+        values = then.measured_values(then.at(np.array(list(inputs.values()))), exact)
     return dict(zip(problem.outputs, exact.tolist())), values
 
 

@@ -14,6 +14,10 @@ Fields that several types have:
     disturbances: The values of the disturbances, and of the undeclared conditions, by name.
     on_model: The values that the Pyomo model had for them, which shows later whether it has been set since.
     far: The outputs whose values looked like gross errors.
+    parameters: In an asked event, the [estimate, std] of each parameter by name, and in a told event the estimates
+        that its unmeasured limits were valued with.
+    biases: The [estimate, std] of each meter's bias at an ask, by name.
+    waived: The (name, sign) of the bounds that the first run has shown to be no limits of the plant.
     since: When the stretch of a trend began that an imported run was averaged from.
     limits: The names of the entries of an event's values, where they are not the header's limits in their order.
 
@@ -133,6 +137,11 @@ class Ledger:
         """The `time_kind` of the results alone. A pending trial's time can still be replaced by one of another kind."""
         results = reversed(self.results.values()) if self.time_kind else ()
         return next((type(event["at"]) for event in results if "at" in event), None)
+
+    @property
+    def first_told(self) -> Event:
+        """The result with measurements that has stood longest. It is empty if there is none."""
+        return next((event for event in self.results.values() if "outputs" in event), {})
 
     def is_just_withdrawn(self, trial: int) -> bool:
         """Return whether a trial's result has been withdrawn, and it has been neither told nor asked for since."""

@@ -14,11 +14,13 @@ from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.learning import center_of, estimate_plant
 from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.estimation.run import Run
+from pyomo_ma.problem.optimality import unmeasured_limits
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.solve.step import Step, warn_infeasible
 from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.auto.acquisition import Subproblem, safe_step
+from pyomo_ma.schemes.auto.constants import ACTIVE
 from pyomo_ma.schemes.auto.exploration import experiment
 from pyomo_ma.schemes.auto.radius import trust_radius
 from pyomo_ma.schemes.base import Preset, Proposal, State, first_trial
@@ -46,7 +48,10 @@ class Auto:
         estimate = estimate_plant(Context(problem, tuple(runs), Memory.read(state, runs)))
         estimate.memory.write(state)
         return replace(
-            _decide(estimate), set_aside=estimate.memory.set_aside, valid_from=estimate.memory.valid_from
+            _decide(estimate),
+            set_aside=estimate.memory.set_aside,
+            valid_from=estimate.memory.valid_from,
+            calibration=estimate.calibration if problem.parameters and problem.on_outputs else None,
         )
 
 
@@ -76,6 +81,9 @@ def _decide(estimate: PlantEstimate) -> Proposal:
         "predicted_objective": problem.sense * there.values[0],
         "predicted_change_std": estimate.change_deviation(estimate.center, step.point),
     }
+    # A back-off can keep the plant so far from an unmeasured limit that it does not look active.
+    if unmeasured := unmeasured_limits(problem, subproblem.scaled(step.point)[0][1:] > -ACTIVE):
+        notes["unmeasured_limits"] = unmeasured
     return Proposal(
         step.inputs,
         center=center,
