@@ -22,6 +22,9 @@ GAIN_ERROR = 0.05  # of the reading: a meter's span is seldom further off
 ZERO_ERROR = 0.02  # of its usual reading
 CREEP = 4e-4  # of the reading in each run: a few per cent in a hundred runs, as a plant ages
 EVENT_ODDS = 7.0  # in log density: chance raises a false alarm less than once in a thousand
+ANNOUNCED_ODDS = (
+    1.0  # likewise, for an event at the very reading that has surprised the estimate of the plant
+)
 RIVAL_ODDS = 5.0  # likewise: another meter is ruled out at odds of 150 to one
 MOST_EVENTS = 3  # any more could explain every imbalance of a small network
 BEAM = 4  # hypotheses that are extended by a further event, so that a doubt between two meters is kept
@@ -39,12 +42,14 @@ class Imbalances:
         by_meters: Their slopes by each reading; shape (runs, relations, meters).
         readings: The measured values, or a meter's usual one where none counts; shape (runs, meters).
         noise: The standard deviation of each meter's latest reading; shape (meters,).
+        announced: The events that would begin with a reading which was a surprise.
     """
 
     residuals: Array
     by_meters: Array
     readings: Array
     noise: Array
+    announced: Sequence[Event]
 
 
 @dataclass(frozen=True)
@@ -112,7 +117,8 @@ def biases_of(imbalances: Imbalances) -> Biases:
         extended = {}
         for parent in beam:
             onsets = _likeliest_onsets(imbalances, parent)
-            for events in {frozenset([*parent.events, (meter, onsets[meter])]) for meter in tied}:
+            further = [*((meter, onsets[meter]) for meter in tied), *imbalances.announced]
+            for events in {frozenset([*parent.events, event]) for event in further}:
                 if len(events) > len(parent.events):
                     extended[events] = _fitted(imbalances, sorted(events))
         best_so_far = max(hypothesis.log_odds for hypothesis in hypotheses)
@@ -165,9 +171,15 @@ def _fitted(imbalances: Imbalances, events: Sequence[Event]) -> _Hypothesis:
     precision = design.T @ design + np.eye(design.shape[1])
     scores = design.T @ imbalances.residuals.ravel()
     sizes = np.linalg.solve(precision, scores)
-    # A bias is as likely to have been there from the first run as to have set in at any later one.
-    against = sum(EVENT_ODDS + (onset > 0) * np.log(runs) for _, onset in events)
+    against = sum(_odds_against(imbalances, event) for event in events)
     log_odds = (scores @ sizes - np.linalg.slogdet(precision)[1]) / 2 - against
     return _Hypothesis(
         events, log_odds, shapes @ sizes, shapes[-1] @ np.linalg.solve(precision, shapes[-1].T)
     )
+
+
+def _odds_against(imbalances: Imbalances, event: Event) -> float:
+    """Return the prior log odds against an event. A bias is as likely to be there from the start as to set in later."""
+    if event in imbalances.announced:
+        return ANNOUNCED_ODDS
+    return EVENT_ODDS + (event[1] > 0) * np.log(len(imbalances.readings))

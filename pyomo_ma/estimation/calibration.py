@@ -46,7 +46,6 @@ class Calibration:
     mean: Array
     covariance: Array
     structural_error: float
-    largest_share: float
 
     @property
     def mean_square_error(self) -> Array:
@@ -87,9 +86,6 @@ def calibration_of(
     covariance += np.outer(mean - within, mean - within)
     return Calibration(
         is_free=is_free,
-        largest_share=constants.STRUCTURAL_SHARES[
-            np.argmax(chances >= chances.max() * np.exp(-constants.REFUTED))
-        ],
         linearized_at=problem.parameter_values,
         mean=problem.nominal + deviations * is_free * within,
         covariance=covariance * np.outer(deviations * is_free, deviations * is_free),

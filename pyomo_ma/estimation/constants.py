@@ -57,7 +57,6 @@ LOG_ODDS = 1.0  # by which the evidence must favour an error that multiplies
 # The static parts are scaled by each of these in turn, and all are alike in their prior chance. The first is a model
 # whose structure is as wrong as the amplitudes allow, and the last is one that differs by its parameters alone.
 STRUCTURAL_SHARES = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
-REFUTED = 1e9
 SETTLED = 0.5  # standard deviations: so near the estimate, one point is as good to linearize at as another
 LINEAR_ENOUGH = (
     0.5  # of the outputs' predicted change: the error up to which a step in the parameters is taken

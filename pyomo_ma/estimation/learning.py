@@ -49,7 +49,8 @@ def estimate_plant(context: Context, every_output: bool = False, relinearizes: b
     is_import = len(new_runs) > constants.MOST_JUDGED
     if is_import or every_output:
         memory = _warmed_up(fitter, memory, new_runs[-1:])
-    if context.memory.version and any(map(_is_revised, changed)):
+    # What looked like a step change may have been a wrong result, or a bias that the balances have since shown.
+    if context.memory.version and (any(map(_is_revised, changed)) or context.problem.balances):
         memory = outliers.reconsider_changes(fitter, memory)
 
     conditioned = None
@@ -143,14 +144,6 @@ def _warmed_up(fitter: Fitter, memory: Memory, unjudged: Sequence[Run]) -> Memor
 def _at_next_trial(estimate: PlantEstimate) -> PlantEstimate:
     """Return the estimate with its runs aged by the wait for the next trial. The amplitudes stay as they are."""
     posterior = estimate.posterior
-    if constants.REFUTED < 1e8 and estimate.problem.parameters and estimate.calibration.largest_share < 1:
-        from pyomo_ma.estimation.kernel import PARTS, STATIC
-
-        a = posterior.amplitudes
-        posterior = posterior.with_amplitudes(
-            replace(a, own=a.own + np.log(estimate.calibration.largest_share) * np.isin(PARTS, STATIC))
-        )
-        estimate = estimate.with_posterior(posterior)
     ages = estimate.context.clock.ages(estimate.runs)
     if np.array_equal(ages, posterior.runs.ages):
         return estimate

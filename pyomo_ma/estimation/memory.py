@@ -24,6 +24,7 @@ class Memory:
             aside and has no entry here does not count at all.
         excused: The trials in the window whose wild values say nothing about the cost and the limits.
         suspect: The (trial, quantity) of a surprise that the next value of that quantity will confirm or refute.
+        surprises: The latest values that were the `suspect`. Each may be the first reading of a biased meter.
         changes: The first trial after each step change of the plant.
         amplitudes: What has been learned with each kind of error, under the keys "adds" and "multiplies".
         multiplies: The quantities whose error multiplies, by their places in `problem.modified`.
@@ -36,6 +37,7 @@ class Memory:
     wild: Sequence[Sequence[int]] = ()
     excused: Sequence[int] = ()
     suspect: Sequence[int] | None = None
+    surprises: Sequence[Sequence[int]] = ()
     changes: Sequence[int] = ()
     amplitudes: Mapping[str, Any] = field(default_factory=dict)
     multiplies: Sequence[int] = ()

@@ -65,7 +65,10 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
         memory = memory.with_value_aside(new.trial, row)
     if rows and not conditioned.effects[:, np.isin(conditioned.rows, possible)].any():
         memory = replace(memory, excused=[*memory.excused, new.trial])
-    return replace(memory, suspect=[new.trial, possible[0]]) if possible else memory
+    if not possible:
+        return memory
+    suspect = [new.trial, possible[0]]
+    return replace(memory, suspect=suspect, surprises=[*memory.surprises, suspect][-constants.MOST_CHANGES :])
 
 
 def _is_impossible(estimate: PlantEstimate, run: Run, row: int) -> bool:
@@ -107,7 +110,7 @@ def _with_step_change(memory: Memory, check: Run, suspects: Sequence[Run]) -> Me
 
 
 def reconsider_changes(fitter: Fitter, memory: Memory) -> Memory:
-    """Return the memory without the step changes that the runs no longer support, after a result was withdrawn.
+    """Return the memory without the step changes that the runs no longer support, after values were corrected.
 
     One stays if it explains the window far better than none.
     """

@@ -50,15 +50,25 @@ def check_balances(context: Context, balances: Balances | None) -> BalanceCheck 
     weights = np.where(is_missing, MISSING_NOISE * np.maximum(usual, np.abs(model)), noise)
     by_meters = _whitened(matrices, weights)
     residuals = np.einsum("kri,ki->kr", by_meters, readings - model)
-    pairs = _successive(is_missing & matrices.any(axis=(0, 1)))
-    is_told = not np.isnan(told[:, matrices.any(axis=(0, 1))]).any()
+    is_tied = (matrices != 0).sum(axis=(0, 1)) > 0
+    pairs = _successive(is_missing & is_tied)
+    is_told = not np.isnan(told[:, is_tied]).any()
     factor = _noise_factor(residuals[pairs[:, 1]] - residuals[pairs[:, 0]], is_told)
     counts = _is_borne_out(residuals / factor, pairs)[:, None]
 
     latest = np.flatnonzero(counts)[-1] if counts.any() else -1
     believable = np.where(counts, readings, readings[latest])
+    places = {run.trial: k for k, run in enumerate(runs)} if context.problem.on_outputs else {}
     imbalances = Imbalances(
-        counts * residuals / factor, counts[:, None] * by_meters / factor, believable, factor * noise[latest]
+        residuals=counts * residuals / factor,
+        by_meters=counts[:, None] * by_meters / factor,
+        readings=believable,
+        noise=factor * noise[latest],
+        announced=[
+            (row, places[trial])
+            for trial, row in context.memory.surprises
+            if trial in places and is_tied[row]
+        ],
     )
     biases = biases_of(imbalances)
     # What the biases leave is noise, which weighted least squares removes. A wild value must not be spread that way.
