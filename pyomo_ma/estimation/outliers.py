@@ -22,6 +22,7 @@ from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.estimation.posterior import UNNOTICED_VARIANCE, Posterior
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.validation import listing
 
 logger = logging.getLogger(__name__)
 
@@ -57,11 +58,10 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
         logger.info("Trial %d bears out the values that were set aside, which are taken back.", new.trial)
         return memory.with_runs_back(aside)
 
+    if rows:
+        names = listing([context.problem.modified[row] for row in rows])
+        logger.warning("Trial %d is far from what was expected in %s, which is set aside.", new.trial, names)
     for row in rows:
-        name = context.problem.modified[row]
-        logger.warning(
-            "Trial %d: %s is far from what was expected. That value is set aside.", new.trial, name
-        )
         memory = memory.with_value_aside(new.trial, row)
     if rows and not conditioned.effects[:, np.isin(conditioned.rows, possible)].any():
         memory = replace(memory, excused=[*memory.excused, new.trial])

@@ -49,7 +49,9 @@ def test_advice_is_true_to_the_plant_and_changes_nothing(scheme, formulation):
     )
     benefit = campaign.benefit()
     assert benefit["mean"].to_numpy() == pytest.approx(gains, abs=0.008)
-    assert abs(benefit["total"].iloc[-1] - gains.sum()) < 3 * benefit["total_std"].iloc[-1] < 0.15
+    assert (
+        abs(benefit["total"].iloc[-1] - gains.sum()) < 3 * benefit["total_std"].iloc[-1] < 0.1 * gains.sum()
+    )
     assert benefit.iloc[0].tolist() == pytest.approx([0, 0, 0, 0], abs=1e-6)
 
     pd.testing.assert_frame_equal(campaign.record, record)

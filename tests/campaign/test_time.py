@@ -25,6 +25,11 @@ def reading(inputs, k, seed=0):
     return plant(inputs, 0.5, offset=CREEP * k + noise)
 
 
+def other_warnings(caplog):
+    """The creep opens the heater's balance, which is rightly pointed out."""
+    return [message for message in caplog.messages if "close the balance" not in message]
+
+
 def operate(campaign, times, first=0, seed=0):
     """Returns the true temperatures."""
     true = []
@@ -58,7 +63,7 @@ def test_a_mistyped_time_is_pointed_out_and_leaves_no_trace(wrong, later, given_
     clean, mistyped = opened(), opened()
     operate(clean, range(11 + later))
     operate(mistyped, range(10))
-    assert not caplog.messages
+    assert not other_warnings(caplog)
     trial = mistyped.ask(time=10)
     mistyped.tell(trial, reading(trial.inputs, 10), time=wrong)
     assert "trial 11" in caplog.text and "mistyped" in caplog.text
@@ -199,7 +204,7 @@ def test_the_hour_that_repeats_in_autumn(convert, caplog):
     for campaign in (live, past):
         assert campaign.history["time"].tolist() == list(times)
         assert np.diff(context_of(campaign).clock.ages(context_of(campaign).runs)) == pytest.approx(-1)
-    assert not caplog.messages
+    assert not other_warnings(caplog)
 
 
 @pytest.mark.skipif(not hasattr(system_time, "tzset"), reason="the local zone cannot be set")

@@ -39,7 +39,7 @@ def sites(places):
 
 def observations(places, mismatch, ages):
     told = np.broadcast_to(NOISE[:, None], mismatch.shape)
-    return Observations(sites(places), mismatch, ages, 0 * ages, told, 0 * told)
+    return Observations(sites(places), mismatch, told < 0, ages, 0 * ages, told, 0 * told)
 
 
 MISMATCH = 0.1 * RNG.standard_normal((OUTPUTS, RUNS))

@@ -19,7 +19,9 @@ def posterior_of(places):
     """The runs come oldest first."""
     zeros = np.zeros((1, len(places)))
     ages = np.arange(len(places), 0.0, -1)
-    return Posterior(KERNEL, Observations(sites(places), zeros, ages, 0 * ages, zeros + 0.002, zeros))
+    return Posterior(
+        KERNEL, Observations(sites(places), zeros, zeros > 0, ages, 0 * ages, zeros + 0.002, zeros)
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
