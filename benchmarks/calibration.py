@@ -27,7 +27,8 @@ CAMPAIGN_RUNS = 30
 # In each of these families, a declared parameter moves both this limited output and another.
 UNMEASURED = {"HotReactor": "T", "Boiler": "CO", "Exchangers": "first", "FuelCell": "heat", "Column": "top"}
 
-METERS = ("crude", "light", "heavy", "product", "fuel")
+METERS = ("mixed", "product", "heavy", "recycle", "purge")
+START = {"feed": 14, "heat": 8, "share": 0.5}
 METER_RUNS = 20
 METER_NOISE = 0.003
 BIAS = 0.04
@@ -92,23 +93,22 @@ def unmeasured(numbers):
     print(table.groupby("mismatch").agg(summary).rename(columns={"family": "count"}).round(3), "\n")
 
 
-def network(volatility=2.5, recovery=1.2):
-    """Return two separations in a row. Every meter enters the balances in its own way, so each can be named."""
+def network(volatility=2.5):
+    """Return a flash with a recycle. Every meter enters the balances in its own way, so each can be named."""
     m = pyo.ConcreteModel()
     m.feed = pyo.Var(bounds=(5, 20), initialize=10)
     m.heat = pyo.Var(bounds=(1, 10), initialize=4)
-    m.holdup = pyo.Var(bounds=(0.5, 3), initialize=1)
-    for name in (*METERS, "residue"):
+    m.share = pyo.Var(bounds=(0.3, 0.7), initialize=0.5)
+    for name in METERS:
         m.add_component(name, pyo.Var(initialize=4))
     m.balance = pyo.ConstraintList()
-    m.balance.add(m.crude == m.feed)
-    m.balance.add(m.crude == m.light + m.heavy)
-    m.balance.add(m.light == m.product + m.residue)
-    m.balance.add(m.fuel == m.heavy + m.residue)  # with the one before, this gives the third measured balance
-    m.flash = pyo.Constraint(expr=m.light == m.crude * (1 - pyo.exp(-volatility * m.heat / m.crude)))
-    m.wash = pyo.Constraint(expr=m.product == m.light * (1 - pyo.exp(-recovery * m.holdup)))
+    m.balance.add(m.mixed == m.feed + m.recycle)
+    m.balance.add(m.mixed == m.product + m.heavy)
+    m.balance.add(m.heavy == m.recycle + m.purge)
+    m.flash = pyo.Constraint(expr=m.product == 0.7 * m.mixed * (1 - pyo.exp(-volatility * m.heat / m.mixed)))
+    m.split = pyo.Constraint(expr=m.recycle == 0.9 * m.share * m.heavy)
     m.demand = pyo.Constraint(expr=m.product >= DEMAND)
-    m.cost = pyo.Objective(expr=3 * m.feed + 2 * m.heat + 0.2 * m.heat**2 + 4 * m.holdup**2 - m.fuel)
+    m.cost = pyo.Objective(expr=3 * m.feed + 2 * m.heat + 0.2 * m.heat**2 + 0.2 * m.recycle**2 - m.purge)
     return m
 
 
@@ -119,10 +119,10 @@ def meters(numbers):
         for biased, onset in [(None, 0), *((name, onset) for name in METERS for onset in (0, 10))]:
             model, rng = network(), np.random.default_rng(seed)
             pyo.TransformationFactory("ma.directional").apply_to(
-                model, inputs=["feed", "heat", "holdup"], outputs=METERS, balances=model.balance
+                model, inputs=list(START), outputs=METERS, balances=model.balance
             )
-            plant = ma.ModelPlant(network(rng.uniform(2, 3), rng.uniform(1, 1.4)), outputs=METERS)
-            campaign = ma.Campaign(model, start={"feed": 17, "heat": 8, "holdup": 1.8}, noise=METER_NOISE)
+            plant = ma.ModelPlant(network(rng.uniform(2, 3)), outputs=METERS)
+            campaign = ma.Campaign(model, start=START, noise=METER_NOISE)
             for run in range(METER_RUNS):
                 trial = campaign.ask()
                 y = {name: v * rng.normal(1, METER_NOISE) for name, v in plant(trial.inputs).items()}

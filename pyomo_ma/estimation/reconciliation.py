@@ -24,9 +24,8 @@ PRESUMED_NOISE = 0.01  # of a meter's usual reading, where none is given, until 
 LEAST_NOISE = 1e-4  # likewise: a smaller imbalance is the rounding of the readings
 MISSING_NOISE = 30.0  # likewise, for a missing value: so large that its balances say nothing
 FEWEST_FOR_NOISE = 5  # runs from whose scatter the noise is judged
-CAUTION = (
-    3.0  # standard errors by which an unknown noise is overstated, so that few runs raise no false alarm
-)
+EARLY_FACTOR = 2.0  # by which the noise is taken to be understated until then
+CAUTION = 3.0  # standard errors by which an unknown noise is overstated, against false alarms
 QUARTILE = 0.6745  # the median size of a standard normal variable
 SIMILAR = 0.5  # of the smaller of two imbalances: by so much a bias may change with the flows from run to run
 
@@ -134,10 +133,10 @@ def _noise_factor(differences: Array, is_told: bool) -> float:
     A lasting bias cancels in those, and the median is not moved by a wild value. A noise that `is_told` is the least.
     """
     if len(differences) < FEWEST_FOR_NOISE:
-        return 1.0
+        return EARLY_FACTOR
     scatter = np.median(np.abs(differences), axis=0).max() / QUARTILE / np.sqrt(2)
     margin = 1 + CAUTION / np.sqrt(len(differences))
-    return max(scatter / margin, 1.0) if is_told else max(scatter * margin, LEAST_NOISE / PRESUMED_NOISE)
+    return max(scatter, 1.0) if is_told else max(scatter * margin, LEAST_NOISE / PRESUMED_NOISE)
 
 
 def _is_borne_out(residuals: Array, pairs: Array) -> Array:
