@@ -53,6 +53,23 @@ class Calibration:
         shift = self.mean - self.linearized_at
         return self.covariance + np.outer(shift, shift)
 
+    def distance(self, step: Array) -> float:
+        """Return the length of a step in the parameters, in standard deviations of the estimate."""
+        if step[~self.is_free].any():
+            return np.inf
+        covariance = self.covariance[np.ix_(self.is_free, self.is_free)]
+        deviations = np.sqrt(np.diag(covariance))
+        scaled = step[self.is_free] / deviations
+        return float(
+            np.sqrt(abs(scaled @ np.linalg.solve(covariance / np.outer(deviations, deviations), scaled)))
+        )
+
+    def is_nearer_than(self, before: Calibration) -> bool:
+        """Return whether the step that remains is shorter than that of the calibration `before`, on its scale."""
+        return before.distance(self.mean - self.linearized_at) < before.distance(
+            before.mean - before.linearized_at
+        )
+
 
 def calibration_of(
     problem: Problem, center: Point, prior: Prior, readings: Readings, posterior: Posterior
@@ -134,11 +151,9 @@ def next_parameters(problem: Problem, center: Point, prior: Prior, calibration: 
     It is the estimate itself, unless the outputs at the centre are too far from linear on the way there. The step is
     then halved until they are not. The arguments are those of one estimate.
     """
-    step, is_free = calibration.mean - problem.parameter_values, calibration.is_free
-    deviations = problem.parameter_deviations[is_free]
-    covariance = calibration.covariance[np.ix_(is_free, is_free)] / np.outer(deviations, deviations)
-    scaled = step[is_free] / deviations
-    if scaled @ np.linalg.solve(covariance, scaled) < constants.SETTLED**2 and not step[~is_free].any():
+    step = calibration.mean - problem.parameter_values
+    settled = constants.SETTLED + constants.SETTLED_PER_SCALE * calibration.structural_error
+    if calibration.distance(step) < settled:
         return None
     rows = prior.expansion.rows
     slopes = prior.expansion.sensitivities / problem.parameter_half_ranges / prior.scales[:, None]

@@ -58,6 +58,7 @@ LOG_ODDS = 1.0  # by which the evidence must favour an error that multiplies
 # whose structure is as wrong as the amplitudes allow, and the last is one that differs by its parameters alone.
 STRUCTURAL_SHARES = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
 SETTLED = 0.5  # standard deviations: so near the estimate, one point is as good to linearize at as another
+SETTLED_PER_SCALE = 5.0  # more for each scale of structural error, which no parameters can mend
 LINEAR_ENOUGH = (
     0.5  # of the outputs' predicted change: the error up to which a step in the parameters is taken
 )
@@ -65,7 +66,10 @@ MOST_HALVINGS = 5  # of a step that errs more
 MOST_ROUNDS = (
     6  # of relinearizing in one estimate. The parameters carry over, so they need not settle each time
 )
-MOST_RESIMULATED = 40  # runs, after which an ask starts no further round
+RESIMULATED = 8  # runs that may be simulated anew for each new result: a part of an ask's own work
+RESIMULATED_FOR_UNMEASURED = (
+    24  # more where an unmeasured limit depends on it, which no Gaussian process follows
+)
 MOST_TELLING = 12  # outputs that are modelled only for what they tell about the parameters
 
 # Time.

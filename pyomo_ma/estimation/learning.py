@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import chain, compress
@@ -46,8 +45,8 @@ def estimate_plant(context: Context, every_output: bool = False, relinearizes: b
         return _at_next_trial(fitter.condition(memory))
 
     # After an import, or for outputs that were not modelled, the amplitudes are far from their mode.
-    is_import = len(new_runs) > constants.MOST_JUDGED
-    if is_import or every_output:
+    is_cold = len(new_runs) > constants.MOST_JUDGED or every_output
+    if is_cold:
         memory = _warmed_up(fitter, memory, new_runs[-1:])
     # What looked like a step change may have been a wrong result, or a bias that the balances have since shown.
     if context.memory.version and (any(map(_is_revised, changed)) or context.problem.balances):
@@ -67,29 +66,38 @@ def estimate_plant(context: Context, every_output: bool = False, relinearizes: b
     if not memory.believes_as(estimate.memory):
         estimate = fitter_for(memory).learn(memory)
     if relinearizes:
-        estimate = _relinearized(estimate, fitter_for, is_import)
+        estimate = _relinearized(estimate, fitter_for, is_thorough=is_cold)
     kept = compress(estimate.memory.window, most_informative(estimate.posterior, capacity(context.problem)))
     return _at_next_trial(replace(estimate, memory=estimate.memory.with_window(list(kept))))
 
 
 def _relinearized(
-    estimate: PlantEstimate, fitter_for: Callable[[Memory], Fitter], is_import: bool
+    estimate: PlantEstimate, fitter_for: Callable[[Memory], Fitter], is_thorough: bool
 ) -> PlantEstimate:
-    """Return the estimate after Gauss-Newton steps in the parameters, each of which simulates the window anew."""
+    """Return the estimate after Gauss-Newton steps in the parameters, each of which simulates the window anew.
+
+    Unless it `is_thorough`, it takes only as many as the results since the last such step have paid for.
+    """
     if not (estimate.problem.parameters and estimate.problem.on_outputs):
         return estimate
-    affordable = (
-        constants.MOST_ROUNDS if is_import else math.ceil(constants.MOST_RESIMULATED / len(estimate.runs))
-    )
-    for _ in range(min(affordable, constants.MOST_ROUNDS)):
+    memory = estimate.memory
+    has_unmeasured = estimate.prior.expansion.unmeasured.any()
+    per_result = constants.RESIMULATED_FOR_UNMEASURED if has_unmeasured else constants.RESIMULATED
+    affordable = per_result * (memory.version - memory.relinearized) // len(estimate.runs)
+    for _ in range(constants.MOST_ROUNDS if is_thorough else min(affordable, constants.MOST_ROUNDS)):
         values = next_parameters(estimate.problem, estimate.center, estimate.prior, estimate.calibration)
         if values is None:
             break
-        memory = replace(estimate.memory, parameters=dict(zip(estimate.problem.parameters, values.tolist())))
-        fitter = fitter_for(memory)
+        estimate = replace(estimate, memory=replace(estimate.memory, relinearized=memory.version))
+        moved = replace(estimate.memory, parameters=dict(zip(estimate.problem.parameters, values.tolist())))
+        fitter = fitter_for(moved)
         if not np.array_equal(fitter.problem.parameter_values, values):
             break  # the model has no solution for one of the runs
-        estimate = fitter.learn(memory)
+        following = fitter.learn(moved)
+        # Where the model's structure is far off, such steps need not converge.
+        if not following.calibration.is_nearer_than(estimate.calibration):
+            break
+        estimate = following
     return estimate
 
 

@@ -29,6 +29,7 @@ class Memory:
         amplitudes: What has been learned with each kind of error, under the keys "adds" and "multiplies".
         multiplies: The quantities whose error multiplies, by their places in `problem.modified`.
         parameters: The values at which the model is linearized, by name. One that is left out is nominal.
+        relinearized: The `version` at which the window was last simulated for other values.
     """
 
     version: int = 0
@@ -42,6 +43,7 @@ class Memory:
     amplitudes: Mapping[str, Any] = field(default_factory=dict)
     multiplies: Sequence[int] = ()
     parameters: Mapping[str, float] = field(default_factory=dict)
+    relinearized: int = 0
 
     @staticmethod
     def read(state: Mapping[str, Any], runs: Sequence[Run]) -> Memory:

@@ -230,11 +230,12 @@ class Evaluator(CompiledModel):
         key = inputs.tobytes() + condition_values.tobytes() + self.parameter_values.tobytes()
         if key not in self.kept_outputs:
             point = self.with_conditions(dict(zip(self.conditions, condition_values))).at(inputs)
-            guess = point.z.copy()
-            mantissas, exponents = np.frexp(guess[self.layout.states])
-            guess[self.layout.states] = np.ldexp(np.round(mantissas * 2**GUESS_BITS), exponents - GUESS_BITS)
-            with suppress(SolveError):
-                point = Point(self.layout, self.layout.model.newton(guess))
+            if not self.simulator:  # whose guess does not depend on the anchor
+                guess, states = point.z.copy(), self.layout.states
+                mantissas, exponents = np.frexp(guess[states])
+                guess[states] = np.ldexp(np.round(mantissas * 2**GUESS_BITS), exponents - GUESS_BITS)
+                with suppress(SolveError):
+                    point = point_at(self.layout, self.layout.model.newton(guess), self.bounds)
             if len(self.kept_outputs) >= MOST_KEPT:
                 self.kept_outputs.clear()
             self.kept_outputs[key] = point.outputs, point.outputs_by_free[:, len(inputs) :]
