@@ -26,7 +26,7 @@ def parameters(estimate: PlantEstimate) -> pd.DataFrame:
         "std": deviations,
         "identified": deviations < UNTOLD * problem.parameter_deviations,
     }
-    return pd.DataFrame(columns, pd.Index(problem.parameters, name="parameter"))[calibration.is_free]
+    return pd.DataFrame(columns, pd.Index(problem.parameters, name="parameter"))
 
 
 def meter_biases(checks: Sequence[BalanceCheck], count: int) -> tuple[Array, Array, Array]:

@@ -26,6 +26,9 @@ from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 
+REFUTED = (
+    15.0  # in log density: a share that lies so far below the best has no weight, and nor have smaller ones
+)
 LEAST_VARIANCE = 1e-14  # of the prior's, so that a covariance from exact readings can be factorized
 
 
@@ -34,14 +37,16 @@ class Calibration:
     """The parameters as the runs show them today, in the model's units. Arrays follow `problem.parameters`.
 
     Attributes:
-        is_free: Which parameters are estimated. The others keep their nominal values, and have no variance.
+        may_move: Which parameters the model may be simulated with at their estimates. The others stay nominal there.
+        nominal: The model's own values.
         linearized_at: The values at which the model was simulated.
         mean: The estimate, which lies within the parameters' ranges.
         covariance: Its covariance. If the runs point beyond a range, that distance is part of it.
         structural_error: The typical mismatch of an output that the parameters do not explain, in scales.
     """
 
-    is_free: Array
+    may_move: Array
+    nominal: Array
     linearized_at: Array
     mean: Array
     covariance: Array
@@ -53,21 +58,20 @@ class Calibration:
         shift = self.mean - self.linearized_at
         return self.covariance + np.outer(shift, shift)
 
+    @property
+    def step(self) -> Array:
+        """The way from `linearized_at` to the values at which the model would best be simulated."""
+        return np.where(self.may_move, self.mean, self.nominal) - self.linearized_at
+
     def distance(self, step: Array) -> float:
         """Return the length of a step in the parameters, in standard deviations of the estimate."""
-        if step[~self.is_free].any():
+        if step[~self.may_move].any():
             return np.inf
-        covariance = self.covariance[np.ix_(self.is_free, self.is_free)]
+        covariance = self.covariance[np.ix_(self.may_move, self.may_move)]
         deviations = np.sqrt(np.diag(covariance))
-        scaled = step[self.is_free] / deviations
+        scaled = step[self.may_move] / deviations
         return float(
             np.sqrt(abs(scaled @ np.linalg.solve(covariance / np.outer(deviations, deviations), scaled)))
-        )
-
-    def is_nearer_than(self, before: Calibration) -> bool:
-        """Return whether the step that remains is shorter than that of the calibration `before`, on its scale."""
-        return before.distance(self.mean - self.linearized_at) < before.distance(
-            before.mean - before.linearized_at
         )
 
 
@@ -78,16 +82,16 @@ def calibration_of(
 
     The parameters have a Gaussian prior around their nominal values, with the problem's `parameter_deviations`.
     """
-    is_free: Any = np.ones(len(problem.parameters), dtype=bool)
+    may_move: Any = np.ones(len(problem.parameters), dtype=bool)
     if problem.implied:
         # Nobody has said that these are wrong, so they must not move what no measurement would correct.
-        is_free = ~unmeasured_effects(problem, center, np.zeros(len(problem.modified))).any(axis=0)
+        may_move = ~unmeasured_effects(problem, center, np.zeros(len(problem.modified))).any(axis=0)
     deviations = problem.parameter_deviations
 
     # From here on, the parameters are in prior standard deviations from their nominal values.
     rows = prior.expansion.rows
     to_scales = prior.warp.slope(readings.model[rows]) / prior.scales[:, None]
-    sensitivities = readings.by_parameters[rows] * to_scales[:, :, None] * (deviations * is_free)
+    sensitivities = readings.by_parameters[rows] * to_scales[:, :, None] * deviations
     linearized_at = (problem.parameter_values - problem.nominal) / deviations
     fits = _fits(posterior, sensitivities, posterior.runs.mismatch + sensitivities @ linearized_at)
     chances = softmax([fit.log_likelihood for fit in fits])
@@ -102,10 +106,11 @@ def calibration_of(
     within = _nearest_within(mean, covariance, np.minimum(ends[0], 0.0), np.maximum(ends[1], 0.0))
     covariance += np.outer(mean - within, mean - within)
     return Calibration(
-        is_free=is_free,
+        may_move=may_move,
+        nominal=problem.nominal,
         linearized_at=problem.parameter_values,
-        mean=problem.nominal + deviations * is_free * within,
-        covariance=covariance * np.outer(deviations * is_free, deviations * is_free),
+        mean=problem.nominal + deviations * within,
+        covariance=covariance * np.outer(deviations, deviations),
         structural_error=float(
             np.sqrt(chances @ list(map(_structural_variance, fits, constants.STRUCTURAL_SHARES)))
         ),
@@ -124,6 +129,8 @@ def _fits(posterior: Posterior, sensitivities: Array, mismatch: Array) -> list[P
     for share in constants.STRUCTURAL_SHARES:
         amplitudes = replace(learned, own=learned.own + np.log(share) * np.isin(PARTS, STATIC), shared=shared)
         fits.append(Posterior(kernel, runs, amplitudes, posterior.observed, posterior.parts))
+        if fits[-1].log_likelihood < max(fit.log_likelihood for fit in fits) - REFUTED:
+            break
     return fits
 
 
@@ -151,7 +158,7 @@ def next_parameters(problem: Problem, center: Point, prior: Prior, calibration: 
     It is the estimate itself, unless the outputs at the centre are too far from linear on the way there. The step is
     then halved until they are not. The arguments are those of one estimate.
     """
-    step = calibration.mean - problem.parameter_values
+    step = calibration.step
     settled = constants.SETTLED + constants.SETTLED_PER_SCALE * calibration.structural_error
     if calibration.distance(step) < settled:
         return None

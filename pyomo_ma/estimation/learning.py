@@ -65,10 +65,9 @@ def estimate_plant(context: Context, every_output: bool = False, relinearizes: b
     memory = outliers.reclassified(estimate, new_runs)
     if not memory.believes_as(estimate.memory):
         estimate = fitter_for(memory).learn(memory)
-    if relinearizes:
-        estimate = _relinearized(estimate, fitter_for, is_thorough=is_cold)
     kept = compress(estimate.memory.window, most_informative(estimate.posterior, capacity(context.problem)))
-    return _at_next_trial(replace(estimate, memory=estimate.memory.with_window(list(kept))))
+    estimate = replace(estimate, memory=estimate.memory.with_window(list(kept)))
+    return _at_next_trial(_relinearized(estimate, fitter_for, is_cold) if relinearizes else estimate)
 
 
 def _relinearized(
@@ -85,7 +84,8 @@ def _relinearized(
     per_result = constants.RESIMULATED_FOR_UNMEASURED if has_unmeasured else constants.RESIMULATED
     affordable = per_result * (memory.version - memory.relinearized) // len(estimate.runs)
     for _ in range(constants.MOST_ROUNDS if is_thorough else min(affordable, constants.MOST_ROUNDS)):
-        values = next_parameters(estimate.problem, estimate.center, estimate.prior, estimate.calibration)
+        calibration = estimate.calibration
+        values = next_parameters(estimate.problem, estimate.center, estimate.prior, calibration)
         if values is None:
             break
         estimate = replace(estimate, memory=replace(estimate.memory, relinearized=memory.version))
@@ -95,7 +95,7 @@ def _relinearized(
             break  # the model has no solution for one of the runs
         following = fitter.learn(moved)
         # Where the model's structure is far off, such steps need not converge.
-        if not following.calibration.is_nearer_than(estimate.calibration):
+        if calibration.distance(following.calibration.step) >= calibration.distance(calibration.step):
             break
         estimate = following
     return estimate

@@ -179,7 +179,7 @@ class Posterior:
         precision = np.where(self.observed, np.maximum(diagonals(self.precision), 1e-300), 1.0)
         return self.alpha / precision, 1 / precision
 
-    @property
+    @cached_property
     def log_likelihood(self) -> float:
         """The log density of the observed values at these amplitudes, but for a constant (eq. 2.43)."""
         misfit = np.sum(self.residuals**2) + np.sum(self.w**2 / self.w_variances)

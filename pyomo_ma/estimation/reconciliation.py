@@ -81,7 +81,7 @@ def reconciled(context: Context, check: BalanceCheck) -> Context:
     """Return the context in which the runs of a check have their corrected values."""
     problem, runs = context.problem, list(context.runs)
     # The corrections are small, so their effect on the cost and limits is taken at one point for all.
-    effects = problem.anchor.functions(problem.anchor.outputs).by_offsets
+    effects = problem.anchor.uncorrected.by_offsets
     for run, correction in zip(check.runs, check.corrections):
         changes = effects @ correction
         runs[bisect_left(runs, run.trial, key=attrgetter("trial"))] = replace(

@@ -137,7 +137,7 @@ class CompiledModel:
             return Functions(raw.values + self.signs @ offsets, raw.by_inputs, raw.by_parameters, self.signs)
         functions = point.functions(point.outputs + offsets)
         if self.waived.any():
-            raw, rows = point.functions(point.outputs), 1 + np.flatnonzero(self.waived)
+            raw, rows = point.uncorrected, 1 + np.flatnonzero(self.waived)
             functions.values[rows], functions.by_inputs[rows] = raw.values[rows], raw.by_inputs[rows]
             functions.by_parameters[rows] = functions.by_offsets[rows] = 0.0
         return functions

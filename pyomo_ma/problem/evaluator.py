@@ -236,6 +236,8 @@ class Evaluator(CompiledModel):
                 guess[states] = np.ldexp(np.round(mantissas * 2**GUESS_BITS), exponents - GUESS_BITS)
                 with suppress(SolveError):
                     point = point_at(self.layout, self.layout.model.newton(guess), self.bounds)
+            if not np.isfinite(np.column_stack([point.outputs, point.outputs_by_free])).all():
+                raise SolveError("an output or its slope is not defined")
             if len(self.kept_outputs) >= MOST_KEPT:
                 self.kept_outputs.clear()
             self.kept_outputs[key] = point.outputs, point.outputs_by_free[:, len(inputs) :]

@@ -16,17 +16,21 @@ from pyomo_ma.validation import is_finite
 HALF_RANGE = 0.3  # of its value: a fitted or tabulated constant is seldom further off
 # In changes of an output over the inputs' ranges, so that a constant such as 273.15 cannot dominate.
 LARGEST_EFFECT = 2.0
+SINGULAR = 1e6  # likewise: such a constant would be left a range within its own rounding
 MOST = 12  # constants, chosen by their effect: each adds a column to every derivative
-MOST_STATES = 300  # In a larger model their derivatives would make an ask several times slower.
+LARGE = 300  # states, above which so many would make an ask several times slower
+MOST_IF_LARGE = 4  # constants: they do most of the good, and do not double an ask's time
+MOST_SLOPES = 2_000_000  # of the states by all constants, a dense array from which they are chosen
 
 
 def with_implied_parameters(problem: Problem) -> Problem:
     """Return the problem with the constants that move the outputs most at its start as uncertain parameters.
 
-    A model that declares `uncertain` parameters, has a simulator or is large is returned as it is.
+    A model that declares `uncertain` parameters, has a simulator or is huge is returned as it is.
     """
     structure = problem.declaration.structure
-    if structure.uncertain or problem.simulator or len(structure.states) > MOST_STATES:
+    is_huge = len(structure.states) * len(problem.layout.constants) > MOST_SLOPES
+    if structure.uncertain or problem.simulator or is_huge:
         return problem
     usable = upstream_of_outputs(structure) - in_exponents(structure) - in_conversions(structure)
     values = [(c, stored_value(c)) for c in problem.layout.constants if id(c) in usable]
@@ -43,8 +47,10 @@ def with_implied_parameters(problem: Problem) -> Problem:
         effects = _effects(with_implied(problem, ranges))
     except SolveError:
         effects = np.zeros(len(candidates))
+    effects[effects > SINGULAR] = 0.0
     chosen = []
-    for k in np.argsort(-np.minimum(effects, LARGEST_EFFECT), kind="stable")[:MOST]:
+    most = MOST_IF_LARGE if len(structure.states) > LARGE else MOST
+    for k in np.argsort(-np.minimum(effects, LARGEST_EFFECT), kind="stable")[:most]:
         if effects[k] > 0:
             constant, value, reach = candidates[k]
             reach *= min(1.0, LARGEST_EFFECT / effects[k])

@@ -86,6 +86,11 @@ class Point:
         direct = self.layout.outputs_by_free.dense(self.jacobian)
         return direct + self.layout.outputs_by_states.matrix(self.jacobian) @ self.states_by_free
 
+    @cached_property
+    def uncorrected(self) -> Functions:
+        """The `functions` for the model's own outputs."""
+        return self.functions(self.outputs)
+
     def measured(self, outputs: Array) -> Array:
         """Return a copy of z with `outputs` as the corrected outputs, and the carried copies computed from them.
 
