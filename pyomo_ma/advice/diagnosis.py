@@ -48,6 +48,12 @@ def sensors(estimate: PlantEstimate, checks: Sequence[BalanceCheck]) -> pd.DataF
     problem = estimate.problem
     is_known = estimate.posterior.observed.any(axis=1) | (problem.noise is not None)
     noise = np.where(is_known, estimate.quantity_noise(), np.nan)
+    if check := estimate.context.reconciliation:
+        # The estimate sees reconciled values, which lack the part of the noise that closing the balances has removed.
+        removed = check.corrections + check.biases.by_run
+        is_measured = np.isfinite([run.outputs for run in check.runs])
+        variances = (removed**2).sum(axis=0, where=is_measured) / np.maximum(is_measured.sum(axis=0), 1)
+        noise = np.sqrt(noise**2 + variances) if problem.noise is None else np.maximum(noise, problem.noise)
     bias, deviation, is_suspect = meter_biases(checks, len(noise))
     columns = {"noise": noise, "bias": bias, "bias_std": deviation, "suspect": is_suspect}
     return pd.DataFrame(columns, pd.Index(problem.outputs, name="output"))

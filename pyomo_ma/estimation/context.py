@@ -79,7 +79,7 @@ class Context:
             for run in latest
         ]
         verdicts = Memory(set_aside=self.memory.set_aside, changes=self.memory.changes)
-        return Context(problem, tuple(runs), verdicts)
+        return replace(self, problem=problem, runs=tuple(runs), memory=verdicts)
 
 
 def point_of(problem: Problem, run: Run) -> Point:

@@ -58,6 +58,8 @@ def test_the_biased_meter_is_named_and_the_true_demand_is_met(meter, seed, onset
 def test_true_meters_are_never_suspected(seed, noise, caplog):
     campaign = operate(opened(noise=noise), 25, seed=seed)
     assert not suspects(campaign) and "balance" not in caplog.text
+    true_noise = NOISE * campaign.history[list(METERS)].tail(15).mean()
+    assert campaign.sensors()["noise"].to_numpy() == pytest.approx(true_noise, rel=0.55)
 
 
 def test_values_are_reconciled_by_weighted_least_squares():

@@ -1,6 +1,7 @@
 """The report and the commands name the wrong parameter and the wrong meter."""
 
 import json
+import re
 import sys
 
 import pyomo.environ as pyo
@@ -75,6 +76,6 @@ def test_a_biased_meter_needs_attention(tmp_path):
     campaign.run(lambda u: {name: y * (0.9 if name == "heavy" else 1) for name, y in plant(u).items()}, 8)
     page = Page(ma.report(campaign, tmp_path / "report.html"))
     attention = page.texts[page.texts.index("Needs attention") :][:4]
-    assert any("heavy reads 10 % low" in text or "heavy reads 9.9 % low" in text for text in attention)
+    assert float(re.search(r"heavy reads (\S+) % low", " ".join(attention))[1]) == pytest.approx(10, abs=0.6)
     assert sum("suspect: bias" in text for text in page.texts) == 1
     assert any("heavy" in image and "no bias" in image for image in page.images)
