@@ -69,14 +69,15 @@ def open_balances(context: Context, checks: Sequence[BalanceCheck]) -> Iterator[
         names = [outputs[meter] for meter in biases.suspects]
         balances = dict.fromkeys(name for meter in biases.suspects for name in check.balances.names[meter])
         if biases.is_singled_out:
-            errors = [f"{outputs[meter]} reads {_error(check, meter)}" for meter in biases.suspects]
+            errors = [f"{outputs[meter]} {_error(check, meter)}" for meter in biases.suspects]
             cause = f"It seems that {listing(errors)}."
         else:
             cause = (
                 f"The wrong meter is among {listing(names, len(names))}, and the balances cannot tell which."
             )
         if check is context.reconciliation:
-            remedy = "The values are corrected for it. Have the meter checked."
+            are_corrected = len(check.failed) < 2
+            remedy = "The values are corrected for it. " * are_corrected + "Have the meter checked."
         else:
             remedy = (
                 "Or a stream is missing from the model, or a set point is not met. The values are used as they are, "
@@ -89,8 +90,8 @@ def open_balances(context: Context, checks: Sequence[BalanceCheck]) -> Iterator[
 
 
 def _error(check: BalanceCheck, meter: int) -> str:
-    """Return a meter's bias in words, as a share of the true value unless it is larger than that."""
+    """Return what is wrong with a meter, in words. A bias is given as a share of the true value, up to twice it."""
     bias = check.biases.by_run[-1, meter]
     true = abs(check.readings[meter] - bias)
-    size = f"{100 * abs(bias) / true:.2g} %" if abs(bias) < true else f"{abs(bias):.3g} too"
-    return f"{size} {'high' if bias > 0 else 'low'}"
+    size = f"{round(100 * abs(bias) / true, 1):g} %" if abs(bias) < 2 * true else f"{abs(bias):.3g} too"
+    return f"reads {size} {'high' if bias > 0 else 'low'}"

@@ -97,6 +97,11 @@ def held_back_by(limit: Mapping[str, Any], units: Mapping[str, str], objective: 
     return f"{limit['limit']}: easing it gains {worth} per {units.get(limit['name'], 'unit')}"
 
 
+def unmeasured_in(notes: Mapping[str, Any]) -> str:
+    """Return the limits and bounds that hold a trial back although nothing measures them, joined by commas."""
+    return ", ".join(str(notes[name]) for name in ("unmeasured_limits", "model_bounds") if notes.get(name))
+
+
 def parameter_lines(rows: Mapping[str, Mapping[str, Any]], units: Mapping[str, str]) -> dict[str, str]:
     """Return a text for each row of `Campaign.parameters`, by name."""
     lines = {}
@@ -179,7 +184,7 @@ def explain(
 
     lines = _move_lines(moves, spans)
     lines += [f"In trial {grounds['after']}, {text}" for text in broken[:MOST_LIMITS]]
-    unmeasured = ", ".join(filter(None, map(notes.get, ("unmeasured_limits", "model_bounds"))))
+    unmeasured = unmeasured_in(notes)
     if purpose == "hold" and unmeasured:
         lines.append(
             f"The set points can be held, as far as can be told without measuring {unmeasured}. "

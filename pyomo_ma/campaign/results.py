@@ -59,6 +59,12 @@ def tell(
     _warn_of_kept_inputs(ledger, number, planned["inputs"], by_name(inputs, "inputs"))
     problem, waiver = _with_waiver(problem, ledger, measurement)
     event = told(problem, number, measurement) | waiver
+    if (check := context.reconciliation) and check.biases.suspects:
+        # Whether a limit was met must not be judged by a meter that is known to be wrong.
+        with captured():
+            unbiased = told(problem, number, replace(measurement, outputs=measured - check.biases.by_run[-1]))
+        judged = {name: unbiased[name] for name in ("values", "feasible", "limit_noise") if name in unbiased}
+        event |= judged | {"measured_values": event["values"]}
     if given:
         event["on_model"] = overruled_on_model(problem, given)
     _record_measured(loop, context, [event])

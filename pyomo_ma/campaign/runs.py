@@ -69,7 +69,7 @@ def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str,
 
     outputs = array("outputs", len(problem.outputs))
     model_outputs = array("model_outputs", len(problem.outputs))
-    values = array("values", 1 + len(problem.limits))
+    values = array("measured_values" if "measured_values" in event else "values", 1 + len(problem.limits))
     model_values = array("model_values", 1 + len(problem.limits))
     by_parameters = array("by_parameters", 0)
     needed = [model_outputs, model_values, by_parameters, *([values] if np.isfinite(outputs).all() else [])]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyomo_ma.schemes.base import Run, Scheme, optional_method
 from pyomo_ma.validation import listing
 
 TOUCHING = 0.02  # of a limit's function scale: any mismatch worth correcting would use up a smaller margin
+BEYOND = 3.0  # standard deviations by which an estimate must lie outside its range to be pointed out
 OFFSET = 0.005  # in ranges: a gap between the applied and the asked set point that rounding does not explain
 OFFSET_RUNS = 4  # runs in a row that must show it on the same side, so that chance is ruled out
 
@@ -40,12 +42,21 @@ def findings(
         )
     if "model_bounds" in notes:
         yield (
-            notes["model_bounds"],
-            f"The step is held back by the bound of {notes['model_bounds']}, which is not measured and so stays "
-            "uncorrected. Measure it, or widen the bound if it is no limit of the plant.",
+            _without_indices(notes["model_bounds"]),
+            f"The step is held back by the bound of {notes['model_bounds']}, which is not measured and so rests on "
+            "the model, with no back-off. Measure it, or widen the bound if it is no limit of the plant.",
         )
     if names := notes.get("unmeasured_limits"):
-        yield names, _unmeasured(problem, names, is_calibrated="parameters" in asked)
+        yield _without_indices(names), _unmeasured(problem, names, is_calibrated="parameters" in asked)
+    for item in problem.declaration.structure.uncertain:
+        name = item.component.name
+        mean, deviation = asked.get("parameters", {}).get(name, (item.low, 0.0))
+        if not item.low - BEYOND * deviation <= mean <= item.high + BEYOND * deviation:
+            yield (
+                f"range {name}",
+                f"The runs put {name} at {mean:.4g}, outside its declared range of {item.low:g} to {item.high:g}. "
+                "Widen the range, or look for another cause that acts like this parameter.",
+            )
     for name in _offset_inputs(problem, runs, ledger):
         yield (
             f"offset {name}",
@@ -54,6 +65,11 @@ def findings(
         )
     if review := optional_method(scheme, "review", arguments=3):
         yield from review(problem, runs, notes)
+
+
+def _without_indices(names: str) -> str:
+    """Return a topic for some limits that stays the same when the active one moves along a profile."""
+    return ", ".join(sorted(set(re.sub(r"\[[^]]*\]", "", names).split(", "))))
 
 
 def _unmeasured(problem: Problem, names: str, is_calibrated: bool) -> str:

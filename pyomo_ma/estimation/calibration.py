@@ -40,8 +40,8 @@ class Calibration:
         may_move: Which parameters the model may be simulated with at their estimates. The others stay nominal there.
         nominal: The model's own values.
         linearized_at: The values at which the model was simulated.
-        mean: The estimate, which lies within the parameters' ranges.
-        covariance: Its covariance. If the runs point beyond a range, that distance is part of it.
+        mean: The estimate. It lies within the parameters' ranges, unless the runs clearly refute those.
+        covariance: Its covariance. If a range holds the estimate back, that distance is part of it.
         structural_error: The typical mismatch of an output that the parameters do not explain, in scales.
     """
 
@@ -102,8 +102,7 @@ def calibration_of(
     for chance, fit in zip(chances, fits):
         covariance += chance * (fit.w_root.T @ fit.w_root)[:count, :count]
 
-    ends = [(end - problem.nominal) / deviations for end in (problem.parameter_low, problem.parameter_high)]
-    within = _nearest_within(mean, covariance, np.minimum(ends[0], 0.0), np.maximum(ends[1], 0.0))
+    within = _within_ranges(problem, mean, covariance)
     covariance += np.outer(mean - within, mean - within)
     return Calibration(
         may_move=may_move,
@@ -144,12 +143,26 @@ def _structural_variance(fit: Posterior, share: float) -> float:
     return at_runs + (share * constants.STATIC_PARTS["gain"]) ** 2
 
 
-def _nearest_within(mean: Array, covariance: Array, low: Array, high: Array) -> Array:
-    """Return the most probable point of a Gaussian within bounds."""
-    if ((low <= mean) & (mean <= high)).all():
-        return mean
-    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-    return lsq_linear(whitening, whitening @ mean, (low, high), method="bvls").x
+def _within_ranges(problem: Problem, mean: Array, covariance: Array) -> Array:
+    """Return the most probable point of a Gaussian within the ranges, all in prior deviations from the nominal values.
+
+    If the runs refute the ranges, each end moves out by the range's width, but at most halfway to zero.
+    """
+    low, high = (
+        np.minimum(problem.parameter_low, problem.nominal),
+        np.maximum(problem.parameter_high, problem.nominal),
+    )
+    lower = np.where(low >= 0, np.maximum(2 * low - high, low / 2), 2 * low - high)
+    higher = np.where(high <= 0, np.minimum(2 * high - low, high / 2), 2 * high - low)
+    for ends in ([low, high], [lower, higher]):
+        least, most = (np.array(ends) - problem.nominal) / problem.parameter_deviations
+        if ((least <= mean) & (mean <= most)).all():
+            return mean
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+        fit = lsq_linear(whitening, whitening @ mean, (least, most), method="bvls")
+        if np.linalg.norm(fit.fun) < constants.RANGE_REFUTED:
+            break
+    return fit.x
 
 
 def next_parameters(problem: Problem, center: Point, prior: Prior, calibration: Calibration) -> Array | None:
@@ -159,7 +172,7 @@ def next_parameters(problem: Problem, center: Point, prior: Prior, calibration: 
     then halved until they are not. The arguments are those of one estimate.
     """
     step = calibration.step
-    settled = constants.SETTLED + constants.SETTLED_PER_SCALE * calibration.structural_error
+    settled = max(constants.SETTLED, constants.SETTLED_PER_SCALE * calibration.structural_error)
     if calibration.distance(step) < settled:
         return None
     rows = prior.expansion.rows

@@ -58,7 +58,10 @@ LOG_ODDS = 1.0  # by which the evidence must favour an error that multiplies
 # whose structure is as wrong as the amplitudes allow, and the last is one that differs by its parameters alone.
 STRUCTURAL_SHARES = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
 SETTLED = 0.5  # standard deviations: so near the estimate, one point is as good to linearize at as another
-SETTLED_PER_SCALE = 5.0  # more for each scale of structural error, which no parameters can mend
+SETTLED_PER_SCALE = (
+    10.0  # the same per scale of structural error, if that is more: the parameters then mend little
+)
+RANGE_REFUTED = 5.0  # standard deviations by which the runs must point beyond a declared range to overrule it
 LINEAR_ENOUGH = (
     0.5  # of the outputs' predicted change: the error up to which a step in the parameters is taken
 )

@@ -13,7 +13,7 @@ from operator import attrgetter
 import numpy as np
 
 from pyomo_ma.estimation import constants
-from pyomo_ma.estimation.biases import BalanceCheck, Imbalances, biases_of
+from pyomo_ma.estimation.biases import BalanceCheck, Imbalances, biases_of, likeliest_failure
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import RANK_TOLERANCE, Array
@@ -26,6 +26,8 @@ MISSING_NOISE = 30.0  # likewise, for a missing value: so large that its balance
 FEWEST_FOR_NOISE = 5  # runs from whose scatter the noise is judged
 EARLY_FACTOR = 2.0  # by which the noise is taken to be understated until then
 CAUTION = 3.0  # standard errors by which an unknown noise is overstated, against false alarms
+LARGEST_FACTOR = 4.0  # on the given or presumed noise: more scatter comes from a meter that has failed
+ABSURD = 1e6  # times the model's value: such a reading would drown the others in its rounding
 QUARTILE = 0.6745  # the median size of a standard normal variable
 SIMILAR = 0.5  # of the smaller of two imbalances: by so much a bias may change with the flows from run to run
 
@@ -39,11 +41,44 @@ def check_balances(context: Context, balances: Balances | None) -> BalanceCheck 
     runs = [runs[k] for k in np.argsort(-context.learning_clock.ages(runs), kind="stable")]
     measured = np.array([run.outputs for run in runs])
     model = np.array([run.model_outputs for run in runs])
-    is_missing = np.isnan(measured)
-    readings = np.where(is_missing, model, measured)
-    usual = np.median(np.abs(readings), axis=0) + 1e-150
+    is_absurd = (model != 0) & (np.abs(measured) > ABSURD * np.abs(model).max(axis=0))
+    check, first = _checked(context, balances, runs, np.isnan(measured) | is_absurd)
+    corrections = np.where(is_absurd, 0.0, check.corrections)
+    failure = likeliest_failure(first, check.biases)
+    if failure is None:
+        return replace(check, corrections=corrections)
+
+    # A failed meter's readings count as missing. If it may as well be another, both are left as they are.
+    meter, stretch = failure
+    meters = first.alike(meter)
+    has_failed = np.zeros(measured.shape, dtype=bool)
+    has_failed[stretch, meters] = True
+    without, _ = _checked(context, balances, runs, np.isnan(measured) | is_absurd | has_failed)
+    replacements = np.nan_to_num(model + without.corrections - measured) * (len(meters) == 1)
+    corrections = np.where(is_absurd, 0.0, np.where(has_failed, replacements, without.corrections))
+    biases = replace(
+        without.biases,
+        by_run=np.where(has_failed, -corrections, without.biases.by_run),
+        resolution=check.biases.resolution,
+    )
+    if not has_failed[-1].any():
+        return replace(without, biases=biases, corrections=corrections)
+    is_singled_out = biases.is_singled_out and len(meters) == 1
+    biases = replace(biases, suspects=sorted({*biases.suspects, *meters}), is_singled_out=is_singled_out)
+    readings = np.where(has_failed[-1], check.readings, without.readings)
+    return replace(without, biases=biases, corrections=corrections, readings=readings, failed=meters)
+
+
+def _checked(
+    context: Context, balances: Balances, runs: Sequence[Run], is_missing: Array
+) -> tuple[BalanceCheck, Imbalances]:
+    """Return the check of these runs, and its imbalances. The correction of a missing value is that of the model's."""
+    model = np.array([run.model_outputs for run in runs])
+    readings = np.where(is_missing, model, [run.outputs for run in runs])
+    usual = np.median(np.maximum(np.abs(readings), np.abs(model)), axis=0) + 1e-150
     told = _told_noise(context.problem, runs, readings)
-    noise = np.maximum(np.where(np.isnan(told), PRESUMED_NOISE * usual, told), LEAST_NOISE * usual)
+    # A noise of 0 is what a meter gets that the user has left out, and no meter is exact.
+    noise = np.maximum(np.where(told > 0, told, PRESUMED_NOISE * usual), LEAST_NOISE * usual)
 
     matrices = np.array([run.balances if balances.constant is None else balances.constant for run in runs])
     weights = np.where(is_missing, MISSING_NOISE * np.maximum(usual, np.abs(model)), noise)
@@ -51,30 +86,42 @@ def check_balances(context: Context, balances: Balances | None) -> BalanceCheck 
     residuals = np.einsum("kri,ki->kr", by_meters, readings - model)
     is_tied = (matrices != 0).sum(axis=(0, 1)) > 0
     pairs = _successive(is_missing & is_tied)
-    is_told = not np.isnan(told[:, is_tied]).any()
+    is_told = bool((told[:, is_tied] > 0).any(axis=0).all())
     factor = _noise_factor(residuals[pairs[:, 1]] - residuals[pairs[:, 0]], is_told)
-    counts = _is_borne_out(residuals / factor, pairs)[:, None]
+    counts = _is_borne_out(residuals / factor, pairs)
 
     latest = np.flatnonzero(counts)[-1] if counts.any() else -1
-    believable = np.where(counts, readings, readings[latest])
     places = {run.trial: k for k, run in enumerate(runs)} if context.problem.on_outputs else {}
+    surprises = [(row, trial) for trial, row in context.memory.surprises if trial in places and is_tied[row]]
     imbalances = Imbalances(
-        residuals=counts * residuals / factor,
-        by_meters=counts[:, None] * by_meters / factor,
-        readings=believable,
+        residuals=residuals / factor,
+        by_meters=by_meters / factor,
+        counts=counts,
+        readings=np.where(counts[:, None], readings, readings[latest]),
+        mismatch=readings - model,
+        usual=usual,
         noise=factor * noise[latest],
-        announced=[
-            (row, places[trial])
-            for trial, row in context.memory.surprises
-            if trial in places and is_tied[row]
-        ],
+        announced=[(row, places[trial]) for row, trial in surprises],
     )
     biases = biases_of(imbalances)
-    # What the biases leave is noise, which weighted least squares removes. A wild value must not be spread that way.
-    left = residuals - np.einsum("kri,ki->kr", by_meters, biases.by_run)
-    is_noise = np.abs(left).max(axis=1, keepdims=True) < constants.SURPRISE * factor
+
+    def left_by(by_run: Array) -> tuple[Array, Array]:
+        """Return the imbalances that these biases leave, and in which runs that is mere noise."""
+        left = residuals - np.einsum("kri,ki->kr", by_meters, by_run)
+        return left, np.abs(left).max(axis=1, keepdims=True) < constants.SURPRISE * factor
+
+    left, is_noise = left_by(biases.by_run)
+    if biases.suspects and biases.is_singled_out:
+        # In a run that the biases do not fit, a meter that is known to be wrong is the first to be blamed.
+        blamed = biases.by_run.copy()
+        blamed[:, biases.suspects] += (np.linalg.pinv(by_meters[:, :, biases.suspects]) @ left[:, :, None])[
+            :, :, 0
+        ]
+        biases = replace(biases, by_run=np.where(~is_noise & left_by(blamed)[1], blamed, biases.by_run))
+        left, is_noise = left_by(biases.by_run)
+    # Weighted least squares removes the noise. A wild value must not be spread that way.
     corrections = -biases.by_run - is_noise * weights**2 * np.einsum("kri,kr->ki", by_meters, left)
-    return BalanceCheck(balances, runs, biases, corrections, believable[-1])
+    return BalanceCheck(balances, runs, biases, corrections, imbalances.readings[-1]), imbalances
 
 
 def reconciled(context: Context, check: BalanceCheck) -> Context:
@@ -83,7 +130,7 @@ def reconciled(context: Context, check: BalanceCheck) -> Context:
     # The corrections are small, so their effect on the cost and limits is taken at one point for all.
     effects = problem.anchor.uncorrected.by_offsets
     for run, correction in zip(check.runs, check.corrections):
-        changes = effects @ correction
+        changes = effects @ np.where(np.isnan(run.outputs), 0.0, correction)
         runs[bisect_left(runs, run.trial, key=attrgetter("trial"))] = replace(
             run,
             outputs=run.outputs + correction,
@@ -136,7 +183,9 @@ def _noise_factor(differences: Array, is_told: bool) -> float:
         return EARLY_FACTOR
     scatter = np.median(np.abs(differences), axis=0).max() / QUARTILE / np.sqrt(2)
     margin = 1 + CAUTION / np.sqrt(len(differences))
-    return max(scatter, 1.0) if is_told else max(scatter * margin, LEAST_NOISE / PRESUMED_NOISE)
+    if is_told:
+        return np.clip(scatter, 1.0, LARGEST_FACTOR)
+    return np.clip(scatter * margin, LEAST_NOISE / PRESUMED_NOISE, LARGEST_FACTOR)
 
 
 def _is_borne_out(residuals: Array, pairs: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_ma import plots
-from pyomo_ma.campaign.explanation import FINEST, estimate, held_back_by, rounded, with_units
+from pyomo_ma.campaign.explanation import FINEST, estimate, held_back_by, rounded, unmeasured_in, with_units
 from pyomo_ma.campaign.storage.history import best_recorded, record_table
 from pyomo_ma.campaign.storage.ledger import Ledger
 from pyomo_ma.campaign.storage.table import Table, column
@@ -135,7 +135,7 @@ def _attention(history: pd.DataFrame, ledger: Ledger | None, summary: Mapping[st
             notes += _trouble(f"No value of {name} yet", [t for t in trials if name in ledger.missing(t)])
         notes += _trouble("Withdrawn and not told again", sorted(ledger.withdrawn))
         notes += summary.get("open_balances", [])
-        if unmeasured := ledger.current.get("notes", {}).get("unmeasured_limits"):
+        if unmeasured := unmeasured_in(ledger.current.get("notes", {})):
             notes.append(f"The plant is held back by {unmeasured}, which is not measured.")
         if changed := ledger.current.get("valid_from"):
             notes.append(f"The plant changed abruptly at trial {changed}.")

@@ -141,3 +141,11 @@ def test_an_import_is_calibrated_at_once():
     campaign = opened(tube(BOTH))
     campaign.add_runs(pd.DataFrame(table | {name: measured[name] for name in SENSORS}))
     assert campaign.parameters()["estimate"].tolist() == pytest.approx([5.0, 0.4], rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_range_that_the_runs_refute_gives_way_with_a_warning(seed, caplog):
+    campaign = opened(tube([("release", 8, 10)]))
+    hot_spots = operate(campaign, 15, 11.5, seed=seed)
+    assert campaign.parameters().loc["release", "estimate"] == pytest.approx(11.5, abs=0.05)
+    assert hot_spots[-1] == pytest.approx(HOTTEST, abs=0.5) and "outside its declared range" in caplog.text

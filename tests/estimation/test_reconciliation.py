@@ -146,3 +146,31 @@ def test_a_component_balance_closes_however_wrong_the_model_is(gain, expected):
     campaign = ma.Campaign(m, start={"rich": 4, "water": 1.5}, noise=NOISE)
     campaign.run(lambda u: {name: y * (gain if name == "x" else 1) for name, y in plant(u).items()}, 12)
     assert suspects(campaign) == expected
+
+
+@pytest.mark.parametrize("onset", [0, 8])
+@pytest.mark.parametrize("meter", ["purge", "mixed"])
+@pytest.mark.parametrize("reading", [0.0, 4.0, -9999.0])
+def test_a_dead_or_frozen_meter_is_named_and_does_no_harm(reading, meter, onset):
+    campaign = operate(opened(), onset)
+    for _ in range(16 - onset):
+        trial = campaign.ask()
+        rng = np.random.default_rng(trial.id)
+        true = PLANT(trial.inputs)
+        assert true["product"] > 0.97 * DEMAND
+        campaign.tell(trial, {name: y * rng.normal(1, NOISE) for name, y in true.items()} | {meter: reading})
+    assert suspects(campaign) == [meter]
+    assert PLANT(campaign.recommend())["product"] == pytest.approx(DEMAND, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_meter_that_the_noise_leaves_out_is_not_taken_for_exact(seed, caplog):
+    operate(opened(noise={"product": 0.02, "purge": 0.01}), 12, seed=seed)
+    assert "balance" not in caplog.text
+
+
+def test_a_limit_is_not_judged_by_a_meter_that_is_known_to_read_low():
+    campaign = operate(opened(), 20, {"product": 0.96})
+    late = campaign.history.tail(8)
+    true = [PLANT(inputs)["product"] for inputs in late[list(START)].to_dict("records")]
+    assert late["excess[demand]"].tolist() == pytest.approx(DEMAND - np.array(true), abs=0.07)

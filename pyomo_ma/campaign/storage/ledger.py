@@ -17,6 +17,7 @@ Fields that several types have:
     parameters: In an asked event, the [estimate, std] of each parameter by name, and in a told event the estimates
         that its unmeasured limits were valued with.
     biases: The [estimate, std] of each meter's bias at an ask, by name.
+    measured_values: The cost and limits as they were measured, where the event's "values" allow for a meter's bias.
     waived: The (name, sign) of the bounds that the first run has shown to be no limits of the plant.
     since: When the stretch of a trend began that an imported run was averaged from.
     limits: The names of the entries of an event's values, where they are not the header's limits in their order.
