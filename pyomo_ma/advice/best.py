@@ -47,12 +47,12 @@ def best_run(context: Context, get_estimate: Callable[[], PlantEstimate]) -> Run
     as_measured = cheapest[0] if cheapest else None
     if not indirect and (not cheapest or context.clock.ages(cheapest)[0] <= FRESH):
         return as_measured
+    direct = sorted({*cheapest, *(runs[k] for k in places if is_feasible[k])}, key=lambda run: run.trial)
     try:
         estimate = get_estimate()
+        today = _repeatable(estimate, direct) | _expected(estimate, indirect)
     except (SolveError, np.linalg.LinAlgError):
         return as_measured
-    direct = sorted({*cheapest, *(runs[k] for k in places if is_feasible[k])}, key=lambda run: run.trial)
-    today = _repeatable(estimate, direct) | _expected(estimate, indirect)
     if not today:
         return None
     best = list(today)[by_merit(problem, np.array(list(today.values())), problem.tolerances)[0]]

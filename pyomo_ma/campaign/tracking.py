@@ -112,9 +112,8 @@ class Tracker:
     ) -> Context:
         ledger, problem = self._ledger, followed.problem
         if waived := ledger.first_told.get("waived"):
-            problem = replace(
-                problem, waived=problem.waived | [[*limit.key] in waived for limit in problem.limits]
-            )
+            is_waived = [list(limit.key) in waived for limit in problem.limits]
+            problem = replace(problem, waived=problem.waived | is_waived)
         runs, levels = followed.runs.runs(problem), ledger.header["noise"]
         problem = problem.with_conditions(latest_conditions(problem, ledger) | dict(disturbances))
         problem = replace(

@@ -26,9 +26,8 @@ from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 
-REFUTED = (
-    15.0  # in log density: a share that lies so far below the best has no weight, and nor have smaller ones
-)
+# In log density: a share that lies so far below the best has no weight, and nor have smaller ones.
+REFUTED = 15.0
 LEAST_VARIANCE = 1e-14  # of the prior's, so that a covariance from exact readings can be factorized
 
 
@@ -70,9 +69,8 @@ class Calibration:
         covariance = self.covariance[np.ix_(self.may_move, self.may_move)]
         deviations = np.sqrt(np.diag(covariance))
         scaled = step[self.may_move] / deviations
-        return float(
-            np.sqrt(abs(scaled @ np.linalg.solve(covariance / np.outer(deviations, deviations), scaled)))
-        )
+        correlations = covariance / np.outer(deviations, deviations)
+        return float(np.sqrt(abs(scaled @ np.linalg.solve(correlations, scaled))))
 
 
 def calibration_of(
@@ -104,15 +102,14 @@ def calibration_of(
 
     within = _within_ranges(problem, mean, covariance)
     covariance += np.outer(mean - within, mean - within)
+    structural_variances = list(map(_structural_variance, fits, constants.STRUCTURAL_SHARES))
     return Calibration(
         may_move=may_move,
         nominal=problem.nominal,
         linearized_at=problem.parameter_values,
         mean=problem.nominal + deviations * within,
         covariance=covariance * np.outer(deviations, deviations),
-        structural_error=float(
-            np.sqrt(chances @ list(map(_structural_variance, fits, constants.STRUCTURAL_SHARES)))
-        ),
+        structural_error=float(np.sqrt(chances @ structural_variances)),
     )
 
 
@@ -148,10 +145,8 @@ def _within_ranges(problem: Problem, mean: Array, covariance: Array) -> Array:
 
     If the runs refute the ranges, each end moves out by the range's width, but at most halfway to zero.
     """
-    low, high = (
-        np.minimum(problem.parameter_low, problem.nominal),
-        np.maximum(problem.parameter_high, problem.nominal),
-    )
+    low = np.minimum(problem.parameter_low, problem.nominal)
+    high = np.maximum(problem.parameter_high, problem.nominal)
     lower = np.where(low >= 0, np.maximum(2 * low - high, low / 2), 2 * low - high)
     higher = np.where(high <= 0, np.minimum(2 * high - low, high / 2), 2 * high - low)
     for ends in ([low, high], [lower, higher]):
@@ -172,7 +167,9 @@ def next_parameters(problem: Problem, center: Point, prior: Prior, calibration: 
     then halved until they are not. The arguments are those of one estimate.
     """
     step = calibration.step
-    settled = max(constants.SETTLED, constants.SETTLED_PER_SCALE * calibration.structural_error)
+    settled = constants.SETTLED
+    if not prior.expansion.unmeasured.any():  # so the Gaussian process makes up for any other values
+        settled = max(settled, constants.SETTLED_PER_SCALE * calibration.structural_error)
     if calibration.distance(step) < settled:
         return None
     rows = prior.expansion.rows
@@ -183,10 +180,8 @@ def next_parameters(problem: Problem, center: Point, prior: Prior, calibration: 
             change = (prior.warp(moved.outputs[rows]) - prior.expansion.values) / prior.scales
             # A step along which the parameters' effects cancel is judged by the size of those effects.
             size = np.linalg.norm(slopes * step)
-            if (
-                np.linalg.norm(change - slopes @ step)
-                <= constants.LINEAR_ENOUGH * size + constants.LEAST_NOISE
-            ):
+            error = np.linalg.norm(change - slopes @ step)
+            if error <= constants.LINEAR_ENOUGH * size + constants.LEAST_NOISE:
                 return moved.parameters
         step = step / 2
     return None

@@ -58,21 +58,17 @@ LOG_ODDS = 1.0  # by which the evidence must favour an error that multiplies
 # whose structure is as wrong as the amplitudes allow, and the last is one that differs by its parameters alone.
 STRUCTURAL_SHARES = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
 SETTLED = 0.5  # standard deviations: so near the estimate, one point is as good to linearize at as another
-SETTLED_PER_SCALE = (
-    10.0  # the same per scale of structural error, if that is more: the parameters then mend little
-)
+# Standard deviations per scale of structural error, if that is more than SETTLED: the parameters then mend little.
+SETTLED_PER_SCALE = 10.0
 RANGE_REFUTED = 5.0  # standard deviations by which the runs must point beyond a declared range to overrule it
-LINEAR_ENOUGH = (
-    0.5  # of the outputs' predicted change: the error up to which a step in the parameters is taken
-)
+# A step in the parameters is taken if the outputs change as predicted, to within this share of that change.
+LINEAR_ENOUGH = 0.5
 MOST_HALVINGS = 5  # of a step that errs more
-MOST_ROUNDS = (
-    6  # of relinearizing in one estimate. The parameters carry over, so they need not settle each time
-)
+# Gauss-Newton steps in one estimate. The parameters carry over, so they need not settle each time.
+MOST_ROUNDS = 6
 RESIMULATED = 8  # runs that may be simulated anew for each new result: a part of an ask's own work
-RESIMULATED_FOR_UNMEASURED = (
-    24  # more where an unmeasured limit depends on it, which no Gaussian process follows
-)
+# It is more where an unmeasured limit depends on the parameters, which no Gaussian process follows.
+RESIMULATED_FOR_UNMEASURED = 24
 MOST_TELLING = 12  # outputs that are modelled only for what they tell about the parameters
 
 # Time.
@@ -82,9 +78,8 @@ OUT_OF_ORDER = 10.0  # usual intervals by which a believed time may contradict t
 # Outliers and limits.
 SURPRISE = 5.0  # standard deviations. Chance gives that once in a million runs
 AT_HOME = 3.0  # standard deviations within which a wild value counts again: less, so that no verdict flickers
-IMPOSSIBLE = (
-    30.0  # in scales: a surprise that is so far off, and has the wrong sign, is a code for a failed sensor
-)
+# In scales: a surprise that is so far off, and has the wrong sign, is a code for a failed sensor.
+IMPOSSIBLE = 30.0
 NOTICEABLE = 0.003  # in scales: a smaller error does no harm, however sure the prediction
 JUMP_EVIDENCE = 2.5  # in log density: odds of twelve to one, at which a step change outlasts a correction
 WORTH_REPEATING = 0.2  # of a limit's change over a range: a smaller error in a first run misleads no step

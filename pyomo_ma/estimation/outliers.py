@@ -75,11 +75,8 @@ def _is_impossible(estimate: PlantEstimate, run: Run, row: int) -> bool:
     """Return whether a surprising value is a code such as -9999, which no change of the plant could have caused."""
     site, place = estimate.runs.index(run), np.searchsorted(estimate.rows, row)
     measured, model = estimate.readings.measured[row, site], estimate.readings.model[row, site]
-    scale = (
-        estimate.prior.scales[place]
-        / estimate.prior.warp.slope(estimate.readings.model[estimate.rows, site])[place]
-    )
-    return bool(measured * model < 0 and abs(measured - model) > constants.IMPOSSIBLE * scale)
+    scales = estimate.prior.scales / estimate.prior.warp.slope(estimate.readings.model[estimate.rows, site])
+    return bool(measured * model < 0 and abs(measured - model) > constants.IMPOSSIBLE * scales[place])
 
 
 def _screen_first(context: Context, memory: Memory, run: Run) -> Memory:

@@ -145,11 +145,9 @@ class CompiledModel:
     def measured_values(self, point: Point, outputs: Array) -> Array:
         """Return the cost and limits with the plant's `outputs` in place of the model's; shape (1 + limits,)."""
         values = point.values(outputs)
-        return (
-            np.where(np.append(False, self.waived), point.values(point.outputs), values)
-            if self.waived.any()
-            else values
-        )
+        if not self.waived.any():
+            return values
+        return np.where(np.append(False, self.waived), point.uncorrected.values, values)
 
     def evaluate(self, point: Point, modifiers: Modifiers) -> tuple[Array, Array]:
         """Return the modified cost and limits, shape (1 + limits,), and their gradients by the inputs, in rows."""
@@ -254,9 +252,7 @@ def compile_model(
     values_digest = hashlib.sha256(np.array(layout.values, dtype=float).tobytes()).hexdigest()[:16]
     balances, plain_sums = balances_of(layout)
     # Each run records the slopes of balances that are not linear, so it is out of date under others.
-    equations_digest = layout.compiled.digest + (
-        balances.digest if balances and balances.constant is None else ""
-    )
+    balances_digest = balances.digest if balances and balances.constant is None else ""
     return CompiledModel(
         block=block,
         root=block.model(),
@@ -273,7 +269,7 @@ def compile_model(
         disturbance_span=np.array([item.high - item.low for item in structure.disturbances], dtype=float),
         parameter_low=np.array([item.low for item in uncertain], dtype=float),
         parameter_high=np.array([item.high for item in uncertain], dtype=float),
-        revision=f"{values_digest}-{equations_digest}",
+        revision=f"{values_digest}-{layout.compiled.digest}{balances_digest}",
         simulator=Simulator(layout, options["simulator"]) if options["simulator"] else None,
         signs=signs,
         balances=balances,

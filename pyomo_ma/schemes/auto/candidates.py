@@ -124,10 +124,9 @@ def candidates_around(
     for inputs in ends:
         with suppress(SolveError):
             point = subproblem.problem.at(inputs, near=best)
+            # A formula among the outputs can be undefined although the states are solved.
             if np.isfinite(point.outputs_by_free).all() and np.isfinite(point.values(point.outputs)).all():
-                points.append(
-                    point
-                )  # a formula among the outputs can be undefined although the states are solved
+                points.append(point)
     return _along_rays(subproblem, best, taylor, candidates_at(estimate, points)) if points else None
 
 
