@@ -30,3 +30,6 @@ DIRECTIONS = 4  # the most promising ones that experiments are compared in, alon
 LENGTHS = (1.0, 0.5, 0.25, 0.12, 0.05, 0.015)  # of those experiments, as shares of a ray
 SLOPE_LENGTH = 0.25  # of a ray: the step over which the uncertainty of a slope is judged
 ACTIVE = 2e-3  # in ranges: the distance within which a constraint counts as active
+PRICED_ROOM = (
+    0.1  # in ranges: so far inside an active limit, its multiplier still tells what the room is worth
+)

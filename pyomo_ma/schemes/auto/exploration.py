@@ -103,7 +103,7 @@ class _Choice:
         variances = estimate.variances(prediction, estimate.effects)
         variances += estimate.unmeasured_variances(candidates.sites.x)[0]
         back_offs = subproblem.back_off(variances[1:].T)
-        losses = np.maximum(self._priced_changes(candidates.values, back_offs - back_offs[0]), 0.0)
+        losses = self._losses(candidates, back_offs - back_offs[0])
         gains, regret = self._gains(candidates, prediction)
         # A run that improves on where the plant has been earns as well.
         gains += np.maximum(self.progress - losses, 0.0)
@@ -116,16 +116,15 @@ class _Choice:
         allowed[0] = True
         return allowed * (gains + 1e-300) / (constants.PATIENCE * regret + losses + 1e-100)
 
-    def _priced_changes(self, values: Array, added_back_offs: Array | float) -> Array:
-        """Return by how much each candidate is worse than the best point, from their costs and limits in rows.
+    def _losses(self, candidates: Candidates, added_back_offs: Array | float) -> Array:
+        """Return each candidate's expected loss against the best point.
 
         A candidate beyond an active limit would be moved back, which costs that limit's multiplier times the excess.
-        One inside it gets no credit for the room, since that could be turned into gain only if the problem is convex.
         """
-        changes = values - values[0]
+        changes = candidates.values - candidates.values[0]
         multipliers = (self.lagrangian.weights - self.goal)[1:]
         excess = np.maximum(changes[:, 1:] + added_back_offs, 0.0)
-        return changes @ self.goal + excess @ multipliers
+        return np.maximum(changes @ self.goal + excess @ multipliers, 0.0)
 
     def _meets(self, limits: Array) -> Array:
         """Return which candidates keep the limits that have no multiplier, as well as the best point does."""
@@ -143,9 +142,13 @@ class _Choice:
         estimate, weights = self.subproblem.estimate, self.lagrangian.weights
         # These could become the best point, once there is no back-off.
         is_open = self._meets(candidates.values[:, 1:])
-        losses = np.maximum(self._priced_changes(candidates.values, 0.0), 0.0)[is_open]
+        losses = self._losses(candidates, 0.0)[is_open]
         noise = estimate.noise(weights)
         expected = estimate.plant_values(prediction)[0]
+        has_multiplier = weights > self.goal
+        priced_room = constants.PRICED_ROOM * np.where(
+            has_multiplier, estimate.problem.function_scales, np.inf
+        )
         gains = np.zeros(len(is_open))
         regret = 0.0
         for belief, believed, chance in [
@@ -154,7 +157,10 @@ class _Choice:
         ]:
             # Where only the back-off or too little doubt hides a better point, to run it is to gain it for sure.
             shifts = estimate.effects @ (belief.plant_values(believed)[0] - expected)
-            hidden = is_open * np.maximum(-self._priced_changes(candidates.values + shifts.T, 0.0), 0.0)
+            values = candidates.values + shifts.T
+            # A multiplier gives the worth of room at a limit only near that limit, unless the problem is convex.
+            changes = np.maximum(values - values[0], -priced_room)
+            hidden = is_open * np.maximum(-changes @ weights, 0.0)
 
             # A result of one standard deviation at a candidate (column) updates each open candidate's loss (row).
             covariance = belief.covariance(believed, weights)
