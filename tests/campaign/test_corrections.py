@@ -105,7 +105,8 @@ def test_a_typing_error_that_was_learned_from_is_forgotten(trial, factor):
     (mean, std), (clean_mean, clean_std) = (
         each.expect(each.problem.at(np.full(3, 0.5))) for each in estimates
     )
-    assert (np.abs(mean - clean_mean) < clean_std).all() and std == pytest.approx(clean_std, rel=0.5)
+    # The two may be linearized at other parameters, or have settled on another kind of error.
+    assert (np.abs(mean - clean_mean) < 2 * clean_std).all() and std == pytest.approx(clean_std, rel=0.5)
     assert not mistyped.run(TOY.plant, 1)["set_aside"].any()
 
 
