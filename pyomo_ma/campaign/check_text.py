@@ -12,7 +12,6 @@ import pandas as pd
 from pyomo_ma.modeling.declaration import expression_of
 from pyomo_ma.modeling.reach_warnings import Stake
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.balances import balances_of
 from pyomo_ma.problem.directions import AUTO_SHARE
 from pyomo_ma.problem.evaluator import Evaluator
 from pyomo_ma.problem.optimality import KKTReport
@@ -68,7 +67,7 @@ def reach(problem: Evaluator, stakes: Sequence[Stake]) -> str:
         lines.append(f"Measured directly: {listing(direct)}")
     if converted := [conversion.alias for conversion in structure.conversions]:
         lines.append(f"Measured in other units: {listing(converted, MOST_NAMES)}")
-    for kind, balances in zip(("declared balances", "plain sums"), balances_of(problem.layout)):
+    for kind, balances in zip(("declared balances", "plain sums"), (problem.balances, problem.plain_sums)):
         if balances is not None:
             tied = [output for output, names in zip(problem.outputs, balances.names) if names]
             lines.append(f"Tied by {kind}: {listing(tied, MOST_NAMES)}")

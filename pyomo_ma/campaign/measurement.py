@@ -121,7 +121,7 @@ def _noise_of_limits(problem: Problem, point: Point, measurement: Measurement) -
     """Return the standard deviation of each measured limit. It is NaN if it rests on an output of unknown noise."""
     campaign_noise = np.nan if problem.noise is None else problem.noise
     noise = np.where(np.isnan(measurement.noise), campaign_noise, measurement.noise)
-    effects = point.functions(point.outputs).by_offsets[1:]
+    effects = point.uncorrected.by_offsets[1:]
     return np.linalg.norm(np.where(effects != 0, effects * noise, 0.0), axis=1)
 
 

@@ -85,7 +85,7 @@ def observations_of(
     model, measured, believed = readings.model[rows], readings.measured[rows], readings.believed[rows]
     # Noise adds to the plain value, so the warp shrinks it where the value is large.
     shrinkage = warp.slope(np.where(np.isnan(believed), model, believed))
-    told = _told_noise(problem, center, readings)[rows] * shrinkage / scales
+    told = _mismatch_noise(problem, center, readings)[rows] * shrinkage / scales
     unknown = constants.UNKNOWN_NOISE * shrinkage / np.median(shrinkage, axis=1, keepdims=True)
     trials = np.array([run.trial for run in readings.runs])
     return Observations(
@@ -99,17 +99,31 @@ def observations_of(
     )
 
 
-def _told_noise(problem: Problem, center: Point, readings: Readings) -> Array:
-    """Return the mismatch's noise: the run's own, or else the campaign's, or else NaN; shape (modified, runs)."""
-    own = np.array([run.noise for run in readings.runs])
+def told_noise(problem: Problem, runs: Sequence[Run], values: Array) -> Array:
+    """Return the noise of some runs' output `values`: each run's own, or else the campaign's, or else NaN.
+
+    Both arrays have the shape (runs, outputs). A fraction is taken of each value itself, so that no wild one sets the
+    noise of the others.
+    """
+    own = np.array([run.noise for run in runs])
+    if problem.noise is None:
+        return own
+    campaign_noise = (
+        problem.noise if problem.relative_noise is None else problem.relative_noise * np.abs(values)
+    )
+    return np.where(np.isnan(own), campaign_noise, own)
+
+
+def _mismatch_noise(problem: Problem, center: Point, readings: Readings) -> Array:
+    """Return the `told_noise` as it shows in the mismatch; shape (modified, runs)."""
     if problem.on_outputs:
         levels = np.where(np.isnan(readings.believed), readings.model, readings.believed).T
     else:
         levels = np.array(
             [np.where(np.isnan(run.outputs), run.model_outputs, run.outputs) for run in readings.runs]
         )
-    noise = np.where(np.isnan(own), problem.noise_of(levels), own).T
+    noise = told_noise(problem, readings.runs, levels).T
     if problem.on_outputs:
         return noise
-    squares = problem.to_modified(center.functions(center.outputs).by_offsets) ** 2
+    squares = problem.to_modified(center.uncorrected.by_offsets) ** 2
     return np.where(squares @ np.isnan(noise) > 0, np.nan, np.sqrt(squares @ np.nan_to_num(noise) ** 2))

@@ -15,10 +15,11 @@ import numpy as np
 from pyomo_ma.estimation import constants
 from pyomo_ma.estimation.biases import BalanceCheck, Imbalances, biases_of, likeliest_failure
 from pyomo_ma.estimation.context import Context
+from pyomo_ma.estimation.observations import told_noise
+from pyomo_ma.estimation.posterior import times
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import RANK_TOLERANCE, Array
 from pyomo_ma.problem.balances import Balances
-from pyomo_ma.problem.problem import Problem
 
 PRESUMED_NOISE = 0.01  # of a meter's usual reading, where none is given, until the imbalances show it
 LEAST_NOISE = 1e-4  # likewise: a smaller imbalance is the rounding of the readings
@@ -76,7 +77,7 @@ def _checked(
     model = np.array([run.model_outputs for run in runs])
     readings = np.where(is_missing, model, [run.outputs for run in runs])
     usual = np.median(np.maximum(np.abs(readings), np.abs(model)), axis=0) + 1e-150
-    told = _told_noise(context.problem, runs, readings)
+    told = told_noise(context.problem, runs, readings)
     # A noise of 0 is what a meter gets that the user has left out, and no meter is exact.
     noise = np.maximum(np.where(told > 0, told, PRESUMED_NOISE * usual), LEAST_NOISE * usual)
 
@@ -114,9 +115,7 @@ def _checked(
     if biases.suspects and biases.is_singled_out:
         # In a run that the biases do not fit, a meter that is known to be wrong is the first to be blamed.
         blamed = biases.by_run.copy()
-        blamed[:, biases.suspects] += (np.linalg.pinv(by_meters[:, :, biases.suspects]) @ left[:, :, None])[
-            :, :, 0
-        ]
+        blamed[:, biases.suspects] += times(np.linalg.pinv(by_meters[:, :, biases.suspects]), left)
         biases = replace(biases, by_run=np.where(~is_noise & left_by(blamed)[1], blamed, biases.by_run))
         left, is_noise = left_by(biases.by_run)
     # Weighted least squares removes the noise. A wild value must not be spread that way.
@@ -139,12 +138,6 @@ def reconciled(context: Context, check: BalanceCheck) -> Context:
         )
     problem = replace(problem, bias_covariance=check.biases.covariance)
     return replace(context, problem=problem, runs=tuple(runs), reconciliation=check)
-
-
-def _told_noise(problem: Problem, runs: Sequence[Run], readings: Array) -> Array:
-    """Return the noise of the readings as the user gave it, or else NaN; shape (runs, outputs)."""
-    own = np.array([run.noise for run in runs])
-    return np.where(np.isnan(own), problem.noise_of(readings), own)
 
 
 def _whitened(matrices: Array, noise: Array) -> Array:

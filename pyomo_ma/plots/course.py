@@ -115,10 +115,9 @@ def estimates(course: Mapping[str, pd.DataFrame], references: Mapping[str, float
         label: What the legend calls those values.
     """
     names = list(course)[:MOST_PANELS]
-    columns = 1 if len(names) <= 4 else 2
-    figure = drawing.new_figure(WIDTH, 0.9 + 1.25 * math.ceil(len(names) / columns))
+    figure, rows, columns = _figure_for(len(names))
     for k, name in enumerate(names):
-        axes = figure.add_subplot(math.ceil(len(names) / columns), columns, k + 1)
+        axes = figure.add_subplot(rows, columns, k + 1)
         trials, (mean, std) = course[name].index, course[name].to_numpy().T
         band = axes.fill_between(
             trials, mean - INTERVAL * std, mean + INTERVAL * std, color=BLUE, alpha=0.2, linewidth=0
@@ -142,13 +141,18 @@ def _labelled(history: pd.DataFrame, name: str) -> str:
     return shortened(name) + (f" ({shortened(units, 20)})" if units else "")
 
 
+def _figure_for(panels: int) -> tuple[Figure, int, int]:
+    """Return an empty figure with room for so many small panels, and the rows and columns that they take."""
+    columns = 1 if panels <= 4 else 2
+    rows = math.ceil(panels / columns)
+    return drawing.new_figure(WIDTH, 0.9 + 1.25 * rows), rows, columns
+
+
 def _over_time(history: pd.DataFrame, series: Mapping[str, pd.Series], is_mismatch: bool) -> Figure:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     names = list(series)[:MOST_PANELS]
-    columns = 1 if len(names) <= 4 else 2
-    rows = math.ceil(len(names) / columns)
-    figure = drawing.new_figure(WIDTH, 0.9 + 1.25 * rows)
+    figure, rows, columns = _figure_for(len(names))
     times, trials = column(history, "time"), column(history, "trial")
     x = trials if times.isna().any() else times
     order = np.argsort(x.to_numpy(), kind="stable")

@@ -29,7 +29,7 @@ def free_moves(problem: Evaluator, inputs: Array, gradients: Array | None = None
     rows = held_limits(problem)
     if rows and gradients is None:
         point = problem.at(inputs)
-        gradients = point.functions(point.outputs).by_inputs
+        gradients = point.uncorrected.by_inputs
     of_bounds = np.eye(len(inputs))[[name in dict(held) for name in problem.inputs]]
     of_constraints = region.constraints(inputs)[1][[i for i, key in enumerate(region.keys) if key in held]]
     of_limits = [] if gradients is None else [gradients[rows]]

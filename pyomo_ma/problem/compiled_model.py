@@ -184,7 +184,7 @@ class CompiledModel:
         """Return the slopes of the uncorrected `modified` quantities; shape (modified, inputs + parameters)."""
         if self.on_outputs:
             return point.outputs_by_free
-        raw = point.functions(point.outputs)
+        raw = point.uncorrected
         return self.to_modified(np.hstack([raw.by_inputs, raw.by_parameters]))
 
     def rebased(self, modifiers: Modifiers, old: Point, new: Point) -> Modifiers:

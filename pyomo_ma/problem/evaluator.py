@@ -163,7 +163,7 @@ class Evaluator(CompiledModel):
         point = point or self.anchor
         span, n = self.region.span, len(self.inputs)
         try:
-            raw = point.functions(point.outputs)
+            raw = point.uncorrected
             cost_alone = np.eye(len(raw.values))[0]
             hessian = self.hessian(point, self.no_modifiers(point.inputs), cost_alone)[:n, :n]
         except SolveError:

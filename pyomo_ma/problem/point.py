@@ -88,7 +88,7 @@ class Point:
 
     @cached_property
     def uncorrected(self) -> Functions:
-        """The `functions` for the model's own outputs."""
+        """The `functions` for the model's own outputs. Its arrays are shared, and must not be changed."""
         return self.functions(self.outputs)
 
     def measured(self, outputs: Array) -> Array:

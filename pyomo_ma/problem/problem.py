@@ -74,17 +74,6 @@ class Problem(Evaluator):
     bias_covariance: Array | None = None
     time: float = math.nan
 
-    def noise_of(self, readings: Array) -> Array:
-        """Return the campaign's noise for some readings of the outputs, or NaN; both have the shape (runs, outputs).
-
-        A fraction is taken of each reading itself, so that no wild one sets the noise of the others.
-        """
-        if self.noise is None:
-            return np.full(readings.shape, np.nan)
-        if self.relative_noise is None:
-            return np.broadcast_to(self.noise, readings.shape)
-        return self.relative_noise * np.abs(readings)
-
     def simulate(self, inputs: Array, mismatch: Array | None = None) -> Simulation:
         """Return the model's values and slopes. Raises SolveError where it has no solution.
 

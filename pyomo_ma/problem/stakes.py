@@ -83,7 +83,7 @@ def _assess(problem: Evaluator, rows: Array) -> tuple[Array, Array, Array]:
     """
     problem = problem.with_anchor(problem.from_guess(problem.declaration.optimum), always=True)
     point, region = problem.anchor, problem.region
-    functions = point.functions(point.outputs)
+    functions = point.uncorrected
     values, slopes = functions.values[1 + rows], functions.by_inputs[1 + rows]
     by_parameters = functions.by_parameters[1 + rows]
     moves = _rise(slopes, point.inputs, region.low, region.high)

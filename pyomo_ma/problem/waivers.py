@@ -18,8 +18,7 @@ from pyomo_ma.problem.layout import Limit
 
 def always_waived(structure: Structure, limits: Sequence[Limit]) -> Array:
     """Return a mask of the limits that only give a sign or a fraction to a Var which is inferred in part."""
-    is_partial = np.array([structure.soft_bounds.get(limit.name, False) for limit in limits], dtype=bool)
-    return is_partial & _is_physical(limits)
+    return _is_partial(structure, limits) & _is_physical(limits)
 
 
 def refuted(structure: Structure, limits: Sequence[Limit], is_broken_by_inference: Array) -> Array:
@@ -29,8 +28,11 @@ def refuted(structure: Structure, limits: Sequence[Limit], is_broken_by_inferenc
     measurements determine wholly may really be beyond its bound, unless that value is impossible.
     """
     is_soft = np.array([limit.name in structure.soft_bounds for limit in limits], dtype=bool)
-    is_partial = np.array([structure.soft_bounds.get(limit.name, False) for limit in limits], dtype=bool)
-    return is_broken_by_inference & is_soft & (is_partial | _is_physical(limits))
+    return is_broken_by_inference & is_soft & (_is_partial(structure, limits) | _is_physical(limits))
+
+
+def _is_partial(structure: Structure, limits: Sequence[Limit]) -> Array:
+    return np.array([structure.soft_bounds.get(limit.name, False) for limit in limits], dtype=bool)
 
 
 def _is_physical(limits: Sequence[Limit]) -> Array:

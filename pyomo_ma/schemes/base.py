@@ -119,7 +119,7 @@ def mismatch_noise(problem: Problem, point: Point) -> Array | None:
     """Return the standard deviation of each mismatch at a point, or None if the noise is unknown."""
     if problem.noise is None or problem.on_outputs:
         return problem.noise
-    by_outputs = problem.to_modified(point.functions(point.outputs).by_offsets)
+    by_outputs = problem.to_modified(point.uncorrected.by_offsets)
     return np.linalg.norm(by_outputs * problem.noise, axis=1)
 
 

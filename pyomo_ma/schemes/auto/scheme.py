@@ -60,12 +60,9 @@ def _decide(estimate: PlantEstimate) -> Proposal:
     context, problem, suspect = estimate.context, estimate.problem, estimate.memory.suspect
     center = center_of(context, estimate.memory)
     is_disturbed = not np.array_equal(center.conditions, problem.condition_values)
-    if (
-        suspect
-        and suspect[0] == context.runs[-1].trial
-        and not is_disturbed
-        and suspect[0] not in estimate.memory.excused
-    ):
+    last = context.runs[-1].trial
+    needs_check = suspect and suspect[0] == last and last not in estimate.memory.excused
+    if needs_check and not is_disturbed:
         return Proposal(center.inputs, center=center, notes={"status": Status.CHECKING})
 
     step, subproblem = safe_step(Subproblem.around(estimate, trust_radius(estimate, center)), is_disturbed)

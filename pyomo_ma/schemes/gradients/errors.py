@@ -64,7 +64,7 @@ def lagrangian_errors(
     """Constraints within `nearness` of `point` count as active."""
     found = kkt_report(problem, point, modifiers, nearness)
     noise = np.zeros(len(problem.outputs)) if problem.noise is None else problem.noise
-    by_noise = point.functions(point.outputs).by_offsets * noise
+    by_noise = point.uncorrected.by_offsets * noise
     # A limit that half a range could reach should have its slope measured to a fifth.
     near = problem.evaluate(point, modifiers)[0][1:] > -0.5 * problem.function_scales[1:]
     blur = np.linalg.norm(by_noise[1:], axis=1) / problem.function_scales[1:]

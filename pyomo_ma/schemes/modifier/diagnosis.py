@@ -91,7 +91,7 @@ def _noise_of_values(problem: Problem) -> Array:
     if problem.noise is None:
         return np.zeros(len(problem.function_scales))
     point = problem.anchor
-    return np.linalg.norm(point.functions(point.outputs).by_offsets * problem.noise, axis=1)
+    return np.linalg.norm(point.uncorrected.by_offsets * problem.noise, axis=1)
 
 
 def _missed(problem: Problem, runs: Sequence[Run], noise: Array, start: Run, end: Run) -> bool:
