@@ -155,12 +155,14 @@ class Setting:
         gives_noise: Whether the campaign is told the noise.
         has_wild_reading: Whether one early reading of one output is grossly wrong.
         declares_parameters: Whether the model's parameters are declared as `uncertain`.
+        is_strict: Whether every limit has an `overshoot` of 0.
     """
 
     loudness: float = 1
     gives_noise: bool = True
     has_wild_reading: bool = False
     declares_parameters: bool = False
+    is_strict: bool = False
 
 
 SETTINGS = {
@@ -168,6 +170,7 @@ SETTINGS = {
     "loud": Setting(loudness=5, gives_noise=False),
     "wild": Setting(has_wild_reading=True),
     "declared": Setting(declares_parameters=True),
+    "strict": Setting(declares_parameters=True, is_strict=True),
 }
 
 
@@ -195,6 +198,8 @@ def operate(plant, setting, seed, scheme=None):
     options = {"inputs": list(family.bounds), "outputs": list(family.noise)}
     if setting.declares_parameters:
         options["uncertain"] = uncertain_parameters(family, model)
+    if setting.is_strict:
+        options["overshoot"] = {"limit": 0}
     pyo.TransformationFactory("ma.directional").apply_to(model, **options)
     noise = {name: setting.loudness * deviation for name, deviation in family.noise.items()}
     given_noise = noise if setting.gives_noise else None
@@ -204,6 +209,8 @@ def operate(plant, setting, seed, scheme=None):
     gaps, largest_excesses = [], []
     for run in range(1, RUNS + 1):
         trial = campaign.ask()
+        if "raised an error" in str(trial.explanation):
+            raise RuntimeError(str(trial.explanation))
         cost, excesses = family.assess(trial.inputs, plant.truth)
         gaps.append(max(cost - plant.optimal_cost, 0) / (plant.start_cost - plant.optimal_cost))
         largest_excesses.append(excesses.max())

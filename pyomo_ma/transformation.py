@@ -18,7 +18,16 @@ from pyomo_ma.logs import working
 
 logger = logging.getLogger(__name__)
 
-COMPONENT_OPTIONS = ("inputs", "outputs", "uncertain", "disturbances", "balances", "active_set", "resolution")
+COMPONENT_OPTIONS = (
+    "inputs",
+    "outputs",
+    "uncertain",
+    "disturbances",
+    "balances",
+    "overshoot",
+    "active_set",
+    "resolution",
+)
 GLOBAL_OPTIONS = ("samples", "sampling", "reoptimize")
 
 
@@ -59,6 +68,7 @@ def _declared_options() -> ConfigDict:
     declare("uncertain", "(component, low, high) for the mutable Params or fixed Vars that may be wrong.")
     declare("disturbances", "(component, low, high) for those that the plant measures and nobody sets.")
     declare("balances", "Equality Constraints that hold exactly in the plant, such as its mass balances.")
+    declare("overshoot", "{limit: amount} by which a run may go beyond it, in its units. 0 means never.")
     declare(
         "active_set", 'Constraints or inputs known to be at a bound. (component, "lower") names the side.'
     )

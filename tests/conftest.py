@@ -3,11 +3,16 @@
 The nudge does not reach other processes, so the few tests that compare with one to the last digit fail under it.
 """
 
+import logging
 from dataclasses import replace
 
 import pytest
 
 from pyomo_ma.problem.evaluator import Evaluator
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "scheme_raises: the test has a scheme raise an error on purpose")
 
 
 def pytest_addoption(parser):
@@ -26,3 +31,17 @@ def nudged(request):
         if factor != 1:
             patch.setattr(Evaluator, "with_function_scales", measure_and_nudge)
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_scheme_raises(request):
+    """A campaign holds the plant when its scheme raises an error. Only a test that is marked for it may get there."""
+    errors = []
+    handler = logging.Handler(logging.ERROR)
+    handler.emit = lambda record: errors.append(record.exc_info[1])
+    logger = logging.getLogger("pyomo_ma.campaign.proposing")
+    logger.addHandler(handler)
+    yield
+    logger.removeHandler(handler)
+    if errors and not request.node.get_closest_marker("scheme_raises"):
+        raise errors[0]

@@ -16,14 +16,14 @@ from pyomo_ma.estimation.ranking import best_first, by_merit, first_admissible, 
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
-from pyomo_ma.problem.solve.grid import on_grid
-from pyomo_ma.problem.status import Status
-from pyomo_ma.schemes.auto.acquisition import Subproblem, safe_step
-from pyomo_ma.schemes.auto.radius import declared_radius
+from pyomo_ma.schemes.auto.acquisition import safe_step
+from pyomo_ma.schemes.auto.subproblem import Subproblem
 
-EVIDENCE = 1.0  # standard deviations by which the gain from leaving a run's set points is discounted
-# Shares of the way from that run to the corrected model's optimum, tried besides all of it.
-SHARES = (0.0, 0.25, 0.5, 0.75)
+# Standard deviations by which the gain from leaving a run's set points is discounted, and by which each limit is
+# met at least.
+EVIDENCE = 1.0
+# Shares of the way from that run to the corrected model's optimum that are tried.
+SHARES = (1.0, 0.0, 0.25, 0.5, 0.75)
 PENALTY = 2.0  # times a limit's multiplier is the price of its excess: more than the excess can gain
 
 
@@ -37,16 +37,20 @@ def recommend(estimate: PlantEstimate) -> Array | None:
     is_needed = (estimate.effects != 0).any(axis=0)
     if not estimate.posterior.observed[is_needed].any(axis=1).all():
         return None  # some output has never been measured
-    subproblem = Subproblem.around(estimate, declared_radius(problem), returning=False)
+    subproblem = Subproblem.around(estimate, returning=False)
     reference = _reference(subproblem)
-    step, solved = safe_step(replace(subproblem, center=reference), is_disturbed=True)
+    step, solved = safe_step(replace(subproblem, center=reference), np.zeros(len(problem.limits)))
 
-    safe = [step.point] if step.status != Status.INFEASIBLE or solved.is_met(step.point) else []
+    # Where the back-off had to give way, a step is worth its risk. Set points that are to be held are not.
+    least = np.where(problem.is_strict, subproblem.deviations, EVIDENCE)
+    evident = replace(solved, deviations=np.maximum(solved.deviations, least))
+    safe = []
     for share in SHARES:
         with suppress(SolveError):
             inputs = problem.region.project(reference.inputs + share * (step.inputs - reference.inputs))
-            if inputs is not None and solved.is_met(point := problem.at(inputs, near=reference)):
-                safe.append(point)
+            if inputs is not None:
+                point = evident.on_grid(problem.at(inputs, near=reference))
+                safe += [point] if evident.is_met(point) else []
     if not safe:
         return None
     failed = [run for run in estimate.context.runs if run.outcome == "failed"]
@@ -55,13 +59,12 @@ def recommend(estimate: PlantEstimate) -> Array | None:
         return min((problem.region.distance(point.inputs, run.inputs) for run in runs), default=np.inf)
 
     def demerit(point: Point) -> tuple[bool, float]:
-        # The estimate knows of no failure.
+        # A trial may risk a failure to learn from it, but set points that are to be held must not.
         is_near_failure = distance(point, failed) < distance(point, estimate.runs)
         discount = EVIDENCE * estimate.change_deviation(reference, point)
         return is_near_failure, subproblem.at(point).values[0] + discount
 
-    best = min(safe, key=demerit)
-    return on_grid(problem, best.inputs, subproblem.at(best).modifiers)
+    return min(safe, key=demerit).inputs
 
 
 def _reference(subproblem: Subproblem) -> Point:
@@ -78,7 +81,7 @@ def _reference(subproblem: Subproblem) -> Point:
     values[:, 0] += EVIDENCE * deviations[:, 0]
 
     # A run just beyond a limit is a step away from a good point, so its excess is priced and not ruled out.
-    optimum = safe_step(subproblem, is_disturbed=True)[0].point
+    optimum = safe_step(subproblem, np.zeros(len(problem.limits)))[0].point
     multipliers = worth_of_limits(problem, optimum, subproblem.at(optimum).modifiers)[0]
     prices = PENALTY * np.abs(multipliers) + problem.function_scales[0] / problem.function_scales[1:]
     return points[by_merit(problem, values, 0.0, prices)[0]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,10 @@ import numpy as np
 
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.validation import is_finite, read_values
+
+logger = logging.getLogger(__name__)
+
+NO_VALUE = 1e30  # nothing that a plant measures is so large in any unit, but a failed sensor's code may be
 
 
 def read_noise(names: Sequence[str], given: Mapping[str, float] | float | None) -> list[float] | float | None:
@@ -34,9 +39,23 @@ def read_noise(names: Sequence[str], given: Mapping[str, float] | float | None) 
 def read_outputs(what: str, given: Any, names: Sequence[str]) -> Array:
     """Return `{output name: value}` as an array in the order of `names`, with NaN for a value of None.
 
-    Every name must be given. `what` begins the message of an error, to say which argument or row is wrong.
+    Every name must be given. `what` begins the message of an error, to say which argument or row is wrong. A value
+    of `NO_VALUE` or more in size is NaN too, with a warning.
     """
-    return read_values(what, given, names, optional=True)
+    values = read_values(what, given, names, optional=True)
+    for j in np.flatnonzero(np.abs(values) >= NO_VALUE):
+        logger.warning(
+            "%s: %s is %g, which is taken for a missing value. Amend it if you can.",
+            what,
+            names[j],
+            values[j],
+        )
+    return without_codes(values)
+
+
+def without_codes(outputs: Array) -> Array:
+    """Return the outputs with NaN for each value that is too large to have been measured."""
+    return np.where(np.abs(outputs) >= NO_VALUE, np.nan, outputs)
 
 
 def read_run_noise(given: Mapping[str, float] | float | None, names: Sequence[str], outputs: Array) -> Array:

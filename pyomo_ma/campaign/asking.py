@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_ma.advice.advisor import Advisor
 from pyomo_ma.advice.diagnosis import open_balances
-from pyomo_ma.campaign.conditions import has_staled, overruled_on_model
+from pyomo_ma.campaign.conditions import credible, has_staled, overruled_on_model
 from pyomo_ma.campaign.diagnostics import diagnostics, estimates_of, explanation_data
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import circumstances
@@ -43,6 +43,8 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: boo
         thorough: Whether to walk through the whole Pyomo model for edits that cannot be followed.
     """
     ledger, tracker, pending = loop.ledger, loop.tracker, loop.ledger.pending_id
+    in_use = credible(loop.problem, loop.problem.conditions_on_model | dict(disturbances), warns=True)
+    disturbances = {name: value for name, value in disturbances.items() if name in in_use}
     before = ledger.current if pending is None else ledger.preceding(pending)
     if pending is not None:
         time = ledger.pending_time if time is None else time

@@ -18,6 +18,7 @@ from pyomo_ma.advice.diagnosis import parameters, sensors
 from pyomo_ma.advice.predict import predict
 from pyomo_ma.campaign import asking, notebook, results
 from pyomo_ma.campaign.arguments import read_disturbances
+from pyomo_ma.campaign.conditions import credible
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.opening import Arguments, checkpoint_for_store
 from pyomo_ma.campaign.storage.history import history_table, record_table
@@ -71,7 +72,8 @@ class Campaign:
 
         Args:
             disturbances: Their values now, by name. One that is left out keeps its latest value: the one that was last
-                given or that of a later imported run, unless you have set it on the model since.
+                given or that of a later imported run, unless you have set it on the model since. So does one that is
+                more than ten ranges outside its declared range, such as -9999.
             time: A number in any unit, or a datetime. By default runs are one step apart.
         """
         loop = self._loop
@@ -354,7 +356,8 @@ class Campaign:
 
 def advisor_of(loop: Loop, disturbances: Any = None) -> Advisor:
     """Return the advice for now, under a user's disturbances and the latest values of those that are left out."""
-    return loop.tracker.advisor(read_disturbances(disturbances, loop.problem.disturbances))
+    given = read_disturbances(disturbances, loop.problem.disturbances)
+    return loop.tracker.advisor(credible(loop.problem, given, warns=True))
 
 
 def campaign_on(loop: Loop) -> Campaign:

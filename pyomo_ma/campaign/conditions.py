@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 
 import numpy as np
 
 from pyomo_ma.campaign.storage.ledger import Event, Ledger
 from pyomo_ma.campaign.times import time_in_numbers
-from pyomo_ma.errors import SolveError
 from pyomo_ma.modeling.upstream import upstream_of_outputs
 from pyomo_ma.nlp.pyomo_private import stored_value
+from pyomo_ma.problem.disturbances import DOUBTFUL, WILD, has_changed, ranges_outside
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.recompiling import with_undeclared_conditions
 from pyomo_ma.validation import is_finite
 
-# A pending trial outlasts the flicker of a disturbance's sensor, but not a change beyond either of these.
-STALE_MOVE = 0.02  # of the disturbance's range
-STALE_EFFECT = 0.003  # of the scale of the cost or of a limit
+logger = logging.getLogger(__name__)
 
 Values = Mapping[str, float]
 
@@ -69,26 +68,55 @@ def overruled_on_model(problem: Problem, given: Values) -> dict[str, float]:
     return {name: on_model[name] for name in given}
 
 
+def credible(problem: Problem, values: Values, warns: bool = False) -> dict[str, float]:
+    """Return these values of conditions without those of disturbances that are wild, such as -9999.
+
+    If it `warns`, it logs each that is left out, and each that is kept although it is doubtful.
+    """
+    conditions = np.array([values.get(name, np.nan) for name in problem.conditions])
+    kept = dict(values)
+    for item, outside in zip(problem.declaration.structure.disturbances, ranges_outside(problem, conditions)):
+        name = item.component.name
+        if warns and outside > DOUBTFUL:
+            logger.warning(
+                "The disturbance %s is %g, far outside its declared range of %g to %g, so %s. If it is right, widen "
+                "that range.",
+                *(name, values[name], item.low, item.high),
+                "it is not used" if outside > WILD else "it forces no move beyond the trust region",
+            )
+        if outside > WILD:
+            del kept[name]
+    return kept
+
+
 def latest_conditions(problem: Problem, ledger: Ledger) -> dict[str, float]:
     """Return the latest value of each condition, by name.
 
     That of a disturbance is the one of the last trial, or of a run with a later time that has been imported since.
-    But if the Pyomo model's value has been set since that trial, it is the latest.
+    But if the Pyomo model's value has been set since that trial, it is the latest. A wild value is passed over.
     """
     on_model = problem.conditions_on_model
-    if not (ledger.asked and problem.disturbances):
+    if not problem.disturbances:
         return on_model
+    usual = {
+        item.component.name: (item.low + item.high) / 2 for item in problem.declaration.structure.disturbances
+    }
+    if not ledger.asked:
+        return on_model | usual | credible(problem, on_model)
     number, asked = next(reversed(ledger.asked.items()))
     last_trial = ledger.results.get(number, asked)
     on_model_then = asked.get("on_model", {}) | last_trial.get("on_model", {})
     imported = [ledger.results[k] for k in range(number + 1, ledger.next_trial) if k in ledger.results]
     # An unknown time compares as neither earlier nor later, which leaves the trial in its place.
     latest = max([last_trial, *imported], key=lambda event: time_in_numbers(event.get("at")))
-    given = latest.get("disturbances", {})
+    given = credible(problem, asked.get("disturbances", {})) | credible(
+        problem, latest.get("disturbances", {})
+    )
     unchanged = [
         name for name in problem.disturbances if name in given and on_model_then.get(name) == on_model[name]
     ]
-    return on_model | {name: given[name] for name in unchanged}
+    fall_back = {name: given.get(name, value) for name, value in usual.items()}
+    return on_model | fall_back | credible(problem, on_model) | {name: given[name] for name in unchanged}
 
 
 def has_staled(problem: Problem, asked: Event, earlier: Values) -> bool:
@@ -98,14 +126,4 @@ def has_staled(problem: Problem, asked: Event, earlier: Values) -> bool:
     """
     now = problem.conditions_by_name
     then = {name: earlier.get(name, value) for name, value in now.items()} | asked.get("disturbances", {})
-    if all(then[name] == value for name, value in now.items()):
-        return False
-    moves = np.array([now[name] - then[name] for name in problem.disturbances])
-    if (np.abs(moves) > STALE_MOVE * problem.disturbance_span).any():
-        return True
-    try:
-        points = [each.at(np.array(asked["inputs"])) for each in (problem.with_conditions(then), problem)]
-        before, after = (point.values(point.outputs) for point in points)
-    except SolveError:
-        return True
-    return bool((np.abs(after - before) > STALE_EFFECT * problem.value_scales).any())
+    return has_changed(problem, np.array([then[name] for name in now]), np.array(asked["inputs"]))

@@ -39,6 +39,7 @@ PURPOSE_OF_STATUS = {
     Status.CHECKING: "check",
     Status.WAITING: "check",
     Status.SOLVE_FAILED: "check",
+    Status.SCHEME_FAILED: "check",
     Status.EXPLORING: "learn",
     Status.INFEASIBLE: "recover",
     Status.FORCED: "recover",
@@ -194,6 +195,10 @@ def explain(
         lines.append(f"{PURPOSES[purpose]} ({notes['status']})." if purpose == "check" else PURPOSES[purpose])
     if status_of(asked) == Status.FORCED:
         lines.append("A disturbance has forced it beyond the trust region.")
+    if cause := notes.get("cause"):
+        lines.append(f"The cause: {cause}")
+    if limits_at_risk := notes.get("moved_for"):
+        lines.append(f"It was moved from what the scheme proposed, to keep within {limits_at_risk}.")
     objective = header["objective"]
     if gain is not None and purpose != "hold":
         # The gain is counted from the centre, which is named unless it is the run just before.

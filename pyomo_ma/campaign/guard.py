@@ -11,21 +11,26 @@ import numpy as np
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.problem.disturbances import may_force
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.solve.grid import on_grid
+from pyomo_ma.problem.solve.step import scaled_functions
 from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import Proposal, Run, operating_run
 
 logger = logging.getLogger(__name__)
 
 
-def hold(problem: Problem, center: Run | None, cause: object) -> Proposal:
+def hold(
+    problem: Problem, center: Run | None, cause: object, status: Status = Status.SOLVE_FAILED
+) -> Proposal:
     """Log that no step could be computed, and return a proposal to stay at the last good point.
 
     Args:
         problem: The model under today's conditions. The point is moved into its admissible inputs if need be.
         center: The run to stay at. Without one, or if no admissible point is found near it, the start is taken.
-        cause: What went wrong, for the warning.
+        cause: What went wrong, for the warning and the note "cause".
+        status: The trial's status.
 
     Raises:
         SolveError: If no admissible point is found near the start either.
@@ -36,7 +41,7 @@ def hold(problem: Problem, center: Run | None, cause: object) -> Proposal:
         if (admissible := problem.region.project(candidate)) is not None:
             gridded = on_grid(problem, admissible)
             held = admissible if gridded is None else gridded
-            return Proposal(held, center=center, notes={"status": Status.SOLVE_FAILED})
+            return Proposal(held, center=center, notes={"status": status, "cause": str(cause)})
     raise SolveError(
         "No set points meet the bounds and the constraints on the inputs. Check them for conflicts."
     )
@@ -66,9 +71,11 @@ def made_safe(problem: Problem, runs: Sequence[Run], proposal: Any) -> Proposal:
         return hold(problem, center, "the scheme proposed values that are not finite")
 
     region = problem.region
-    # Only a disturbance can force a longer move. Rate limits are the plant's own, and hold all the same.
-    disturbed = center is not None and not np.array_equal(center.conditions, problem.condition_values)
-    radius = proposal.radius if proposal.forced and disturbed else min(region.radius, proposal.radius)
+    # Only a real disturbance can force a longer move. Rate limits are the plant's own, and hold all the same.
+    is_forced = (
+        proposal.forced and center is not None and may_force(problem, center.conditions, center.inputs)
+    )
+    radius = proposal.radius if is_forced else min(region.radius, proposal.radius)
     # New bounds, or an operator, can leave the centre outside. The way back in comes before the trust region.
     around = region.project(problem.start if center is None else center.inputs)
     safe = None if around is None else region.project(inputs, around, radius)
@@ -77,7 +84,7 @@ def made_safe(problem: Problem, runs: Sequence[Run], proposal: Any) -> Proposal:
     if region.resolution.any():
         safe = _on_grid(problem, proposal, safe, center, around, max(radius, region.radius))
         radius = max(radius, region.distance(safe, around))  # a scheme's own radius may be less than one step
-    return replace(proposal, inputs=safe, center=center, radius=radius)
+    return replace(proposal, inputs=safe, center=center, radius=radius, forced=is_forced)
 
 
 def _on_grid(
@@ -95,9 +102,9 @@ def _on_grid(
         if center is not None:
             modifiers = replace(modifiers, zeroth_order=np.nan_to_num(center.mismatch))
     # The first trial has no run to keep near to.
-    found = on_grid(
-        proposal.calibrated or problem, inputs, modifiers, around, np.inf if center is None else radius
-    )
+    problem = proposal.calibrated or problem
+    limits = scaled_functions(problem, modifiers) if modifiers and problem.limits else None
+    found = on_grid(problem, inputs, limits, around, np.inf if center is None else radius)
     if found is None:
         logger.warning(
             "No point of the grid near the trial meets the constraints on the inputs, so it lies off the grid. "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,13 +10,17 @@ import numpy as np
 from pyomo_ma.campaign import guard
 from pyomo_ma.campaign.runs import complete_runs, lacks_values
 from pyomo_ma.campaign.storage.ledger import Event, Ledger, to_json
+from pyomo_ma.campaign.strict import within_strict_limits
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.logs import working
+from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import Proposal, Scheme, State, operating_run
 from pyomo_ma.validation import listing
+
+logger = logging.getLogger(__name__)
 
 
 def visible_runs(scheme: Scheme, runs: Sequence[Run]) -> list[Run]:
@@ -31,7 +36,7 @@ def propose(
     """Return the safe proposal, and the fields that record the scheme's part of it in an asked event.
 
     Args:
-        scheme: It is not called if it has to wait for a value. If it cannot solve its problem, the plant is held.
+        scheme: It is not called if it has to wait for a value. If it raises an error, the plant is held.
         ledger: The campaign's events.
         context: The problem and the runs of this ask.
         before: The asked event whose verdicts and bases hold unless the proposal has its own.
@@ -39,21 +44,25 @@ def propose(
     """
     problem, runs = context.problem, context.runs
     visible = visible_runs(scheme, runs)
-    state_before = to_json(state)
-    fields: Event = {}
-    try:
-        if len(visible) < len(runs) and (waiting := _waiting(ledger, runs)):
-            proposal = _repeat(ledger, visible, waiting)
-            fields["repeats"] = waiting.trial
-        else:
-            rng = np.random.default_rng([ledger.header["seed"], len(runs)])
+    fields: Event = {"state": to_json(state)}
+    believed = [run for run in visible if run.trial not in before.get("set_aside", [])]
+    last_good = operating_run(believed) or operating_run(visible)
+    if len(visible) < len(runs) and (waiting := _waiting(ledger, runs)):
+        proposal = _repeat(ledger, visible, waiting)
+        fields["repeats"] = waiting.trial
+    else:
+        rng = np.random.default_rng([ledger.header["seed"], len(runs)])
+        try:
             proposal = scheme.propose(problem.with_bounded_effort(), visible, state, rng)
-        proposal = guard.made_safe(problem, visible, proposal)
-        fields["state"] = to_json(state)
-    except (SolveError, np.linalg.LinAlgError) as error:
-        believed = [run for run in visible if run.trial not in before.get("set_aside", [])]
-        proposal = guard.hold(problem, operating_run(believed) or operating_run(visible), error)
-        fields["state"] = state_before
+        except Exception as error:
+            proposal = _hold_after(error, problem, last_good)
+        else:
+            fields["state"] = to_json(state)
+    proposal = guard.made_safe(problem, visible, proposal)
+    try:
+        proposal = within_strict_limits(context, proposal)
+    except Exception as error:
+        proposal = guard.made_safe(problem, visible, _hold_after(error, problem, last_good))
     status = Status.WAITING if "repeats" in fields else Status.of_note(proposal.notes.get("status"))
     fields |= {"kind": proposal.kind, "inputs": proposal.inputs, "status": status and status.name}
     fields["set_aside"] = (
@@ -64,6 +73,16 @@ def propose(
         if columns is not None or name in before:
             fields[name] = before[name] if columns is None else columns
     return proposal, fields
+
+
+def _hold_after(error: Exception, problem: Problem, last_good: Run | None) -> Proposal:
+    """Return the proposal to hold the plant after an error. Unless a solve has failed, the traceback is logged."""
+    if isinstance(error, (SolveError, np.linalg.LinAlgError)):
+        return guard.hold(problem, last_good, error)
+    logger.error(
+        "The scheme raised an error. This is a fault in the scheme, and no result is lost.", exc_info=error
+    )
+    return guard.hold(problem, last_good, f"{type(error).__name__}: {error}", Status.SCHEME_FAILED)
 
 
 def _waiting(ledger: Ledger, runs: Sequence[Run]) -> Run | None:

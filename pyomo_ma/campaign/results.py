@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_ma.campaign import past
-from pyomo_ma.campaign.arguments import read_disturbances, read_outputs, read_run_noise
-from pyomo_ma.campaign.conditions import overruled_on_model
+from pyomo_ma.campaign.arguments import read_disturbances, read_outputs, read_run_noise, without_codes
+from pyomo_ma.campaign.conditions import credible, overruled_on_model
 from pyomo_ma.campaign.gross_errors import mark_gross_errors
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import Measurement, circumstances, told
@@ -47,7 +47,7 @@ def tell(
     if number not in ledger.withdrawn:
         undeclared = problem.conditions[len(problem.disturbances) :]
         conditions |= {name: problem.conditions_on_model[name] for name in undeclared}
-    given = read_disturbances(disturbances, problem.disturbances)
+    given = credible(problem, read_disturbances(disturbances, problem.disturbances), warns=True)
     measurement = Measurement(
         inputs=applied,
         outputs=measured,
@@ -78,9 +78,8 @@ def amend(loop: Loop, trial: Trial | int, outputs: Any, noise: Any) -> None:
         remedy = "Withdraw it, and tell it." if number in ledger.results else "Tell it first."
         raise ValueError(f"Trial {number} has no measurements to amend. {remedy}")
     names, earlier = problem.outputs, loop.tracker.earlier
-    late = read_values(
-        f"The late values of trial {number}", outputs, names, [np.nan] * len(names), optional=True
-    )
+    what = f"The late values of trial {number}"
+    late = without_codes(read_values(what, outputs, names, [np.nan] * len(names), optional=True))
     defaults = {name: earlier[name] for name in problem.conditions if name in earlier}
     before = Measurement.of(ledger.results[number], defaults)
     if np.isnan(late).all():
@@ -128,14 +127,22 @@ def add_runs(loop: Loop, table: Any) -> int:
     )
     incomplete = {ledger.results[trial]["at"]: trial for trial in imported if ledger.missing(trial)}
     events = []
+    is_wild = []
     count = 0
     for run in past.unseen(ledger, past.read_past_runs(problem, table, ledger.time_kind)):
+        is_wild.append(credible(problem, run.disturbances) != run.disturbances)
         if completed := past.waiting_for(ledger, run, incomplete):
             events.append(_amended(problem, ledger, *completed))
         else:
             problem, waiver = (problem, {}) if count else _with_waiver(problem, ledger, run)
             events.append(told(problem, ledger.next_trial + count, run) | waiver)
             count += 1
+    if any(is_wild):
+        logger.warning(
+            "%d of the imported runs have a disturbance far outside its declared range. They are recorded, but not "
+            "learned from. If those values are right, widen that range.",
+            sum(is_wild),
+        )
     _record_measured(loop, context, events)
     return count
 

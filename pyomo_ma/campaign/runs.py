@@ -10,6 +10,8 @@ from operator import attrgetter
 
 import numpy as np
 
+from pyomo_ma.campaign.arguments import without_codes
+from pyomo_ma.campaign.conditions import credible
 from pyomo_ma.campaign.measurement import Measurement, told
 from pyomo_ma.campaign.storage.ledger import Event, Ledger
 from pyomo_ma.campaign.times import time_in_numbers
@@ -67,7 +69,7 @@ def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str,
     def array(key: str, size: int) -> Array:
         return _frozen(event.get(key, [math.nan] * size))
 
-    outputs = array("outputs", len(problem.outputs))
+    outputs = _frozen(without_codes(array("outputs", len(problem.outputs))))  # earlier releases stored them
     model_outputs = array("model_outputs", len(problem.outputs))
     values = array("measured_values" if "measured_values" in event else "values", 1 + len(problem.limits))
     model_values = array("model_values", 1 + len(problem.limits))
@@ -75,6 +77,7 @@ def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str,
     needed = [model_outputs, model_values, by_parameters, *([values] if np.isfinite(outputs).all() else [])]
     mismatch = outputs - model_outputs if problem.on_outputs else _to_modified(problem, values - model_values)
     conditions = defaults | event.get("disturbances", {})
+    is_credible = credible(problem, conditions) == conditions
     return Run(
         trial=trial,
         kind=ledger.kind(trial),
@@ -85,7 +88,7 @@ def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str,
         model_outputs=model_outputs,
         model_values=model_values,
         by_parameters=by_parameters,
-        usable=all(np.isfinite(part).all() for part in needed),
+        usable=is_credible and all(np.isfinite(part).all() for part in needed),
         conditions=_frozen([conditions[name] for name in problem.conditions]),
         noise=array("noise", len(problem.outputs)),
         notes=ledger.asked.get(trial, {}).get("notes", {}),

@@ -33,7 +33,7 @@ def findings(
     """
     asked = ledger.events[-1]
     notes = asked["notes"]
-    starts_at_optimum = status_of(asked) == Status.START and not problem.start_given
+    starts_at_optimum = status_of(asked) == Status.START and not (problem.start_given or "moved_for" in notes)
     if starts_at_optimum and (touched := _limits_at_start(problem)):
         yield (
             "start",
@@ -64,7 +64,13 @@ def findings(
             "so a limit may be exceeded. Correct the offset in the plant.",
         )
     if review := optional_method(scheme, "review", arguments=3):
-        yield from review(problem, runs, notes)
+        try:
+            yield from review(problem, runs, notes)
+        except Exception as error:  # the trial is on record, and must reach the user
+            yield (
+                "review",
+                f"The scheme's review raised {type(error).__name__}: {error}. The trial holds all the same.",
+            )
 
 
 def _without_indices(names: str) -> str:

@@ -85,6 +85,24 @@ JUMP_EVIDENCE = 2.5  # in log density: odds of twelve to one, at which a step ch
 WORTH_REPEATING = 0.2  # of a limit's change over a range: a smaller error in a first run misleads no step
 TOLERATED = 0.008  # of a limit's scale: an excess, or an uncertainty, that is too small to act on
 
+# Caution: the amplitudes by which risk is judged.
+LEAST_SHARE = 0.5  # of a static amplitude's prior median: the runs so far say little about new directions
+NOISE_CAUTION = 1.0  # standard deviations by which the logarithm of an unknown noise is raised
+USUAL_MISS = (
+    1.5  # standard deviations toward a limit. A run that misses by more raises the caution in proportion
+)
+MOST_CAUTION = 4.0  # a larger miss is a surprise, which the amplitudes themselves learn from
+CAUTION_KEPT = 0.8  # of its logarithm, from one run to the next: half of it is gone after three runs
+
+# Where the plant fails.
+# The prior probability, per range, of a wall on one input, on one output, in any direction, or around a failed run.
+WALL_KINDS = {"input": 0.4, "output": 0.3, "oblique": 0.2, "nearness": 0.05}
+CHANCE_FAILURES = 0.5  # a plant is presumed to fail by chance so many times
+CHANCE_RUNS = 10.0  # in so many runs, or more often if it has done so amid good runs
+VOID = 0.01  # in ranges: a second failure in a row voids the earlier runs within twice this distance
+FAILURES_LAST = 1000  # runs, after which the plant may have changed too much for a failure to tell
+MOST_FAILURES = 24  # the latest that are explained: far more than it takes to find a wall
+
 # Bounds on the work of an ask.
 WINDOW = 50  # the runs that are learned from,
 WINDOW_PER_COORDINATE = 3  # with so many more for each input or disturbance,
@@ -92,5 +110,5 @@ MOST_COORDINATES = 20  # of which so many count
 NEWEST = 8  # runs that always stay in the window, so that a change shows
 MOST_JUDGED = 8  # runs that one ask tests for a surprise; more new ones are taken for an import
 MOST_CHANGES = 9  # step changes that are remembered; the window seldom reaches back over more
-RECENT = 64  # runs for which a failure or an outlier still bears on a decision
+RECENT = 64  # runs for which an outlier or an experiment still bears on a decision
 MOST_PARAMETERS = 6  # combinations of them; each costs one more factorization per simulation

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_ma.estimation import constants
 from pyomo_ma.estimation.calibration import Calibration, calibration_of
+from pyomo_ma.estimation.caution import cautious
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.kernel import Sites, transposed
 from pyomo_ma.estimation.memory import Memory
@@ -33,7 +34,7 @@ class LocalEstimate:
         modifiers: The expected correction there, with its slopes.
         values: The corrected model's values; shape (1 + limits,).
         gradients: Their slopes; shape (1 + limits, inputs).
-        variances: The variance of the plant's values, without noise; shape (1 + limits,).
+        variances: Their variance by the `cautious` estimate, without noise; shape (1 + limits,).
         variance_gradients: Its slopes; shape (1 + limits, inputs).
     """
 
@@ -80,6 +81,13 @@ class PlantEstimate:
     def calibration(self) -> Calibration:
         """What the runs say about the parameters."""
         return calibration_of(self.problem, self.center, self.prior, self.readings, self.posterior)
+
+    @cached_property
+    def cautious(self) -> PlantEstimate:
+        """The estimate whose variances the limits are backed off by. caution.py explains it."""
+        if not self.problem.limits:
+            return self
+        return self.with_posterior(cautious(self.posterior, self.memory.caution))
 
     @property
     def rows(self) -> Array:
@@ -151,7 +159,8 @@ class PlantEstimate:
 
         # Column 0 is a variance and the others are half its slopes. An error that multiplies grows with its output.
         growth = -self.prior.warp.bend(plant) * slopes
-        own = self._own_variances(prediction)
+        prediction = self.cautious.posterior.predict(prediction.sites)
+        own = self.cautious._own_variances(prediction)
         own[:, 1:] += growth * own[:, :1]
         unexplained = prediction.unexplained.copy()
         unexplained[:, 1:] += growth[:, :, None] * unexplained[:, :1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -156,14 +157,23 @@ def calibrated_problem(context: Context, memory: Memory, center: Run) -> Problem
 
 
 def _needed_rows(problem: Problem, center: Point, effects: Array) -> Array:
-    """Return a mask of the quantities that have `effects` on the cost or a limit, or tell most about the parameters."""
+    """Return a mask of the quantities that move the cost or a limit, or tell most about the parameters."""
     is_needed = np.array(effects.any(axis=0))
     if problem.on_outputs:
+        # An output that is on its target has no `effects` there, but matters all the same.
+        structure = problem.declaration.structure
+        names = [
+            structure.objective.name,
+            *(limit.name for limit in compress(problem.limits, ~problem.waived)),
+        ]
+        is_needed |= np.isin(
+            problem.outputs, [output for name in names for output in structure.reached_by[name]]
+        )
         changes = np.abs(center.outputs_by_free[:, len(problem.inputs) :]) @ problem.parameter_half_ranges
         shares = np.where(is_needed, 0.0, changes / (np.abs(center.outputs) + changes + 1e-300))
         telling = np.argsort(-shares, kind="stable")[: constants.MOST_TELLING]
         is_needed[telling] |= shares[telling] > 0
-    return is_needed
+    return is_needed if is_needed.any() else ~is_needed
 
 
 def _latest_mismatch(context: Context, readings: Readings) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_ma.estimation import constants, outliers
 from pyomo_ma.estimation.calibration import next_parameters
+from pyomo_ma.estimation.caution import next_caution
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.fit import Fitter
@@ -56,7 +57,7 @@ def estimate_plant(context: Context, every_output: bool = False, relinearizes: b
     for new in [run for run in new_runs if run.kind != "past"][-constants.MOST_JUDGED :]:
         if new.trial in memory.window:
             conditioned = fitter.condition(memory)
-            memory = outliers.screen(fitter, conditioned, new)
+            memory = _with_caution(outliers.screen(fitter, conditioned, new), conditioned, new)
             if not memory.believes_as(conditioned.memory):
                 conditioned = None
                 fitter = fitter_for(memory)
@@ -68,6 +69,16 @@ def estimate_plant(context: Context, every_output: bool = False, relinearizes: b
     kept = compress(estimate.memory.window, most_informative(estimate.posterior, capacity(context.problem)))
     estimate = replace(estimate, memory=estimate.memory.with_window(list(kept)))
     return _at_next_trial(_relinearized(estimate, fitter_for, is_cold) if relinearizes else estimate)
+
+
+def _with_caution(memory: Memory, conditioned: PlantEstimate, new: Run) -> Memory:
+    """Return the memory with the caution that a new run calls for. `conditioned` has not yet learned from that run."""
+    if len(conditioned.runs) == 1 or new.trial in memory.set_aside:
+        return memory
+    site, prior = conditioned.runs.index(new), conditioned.prior
+    units = prior.scales / prior.warp.slope(conditioned.readings.model[conditioned.rows, site])
+    caution = next_caution(memory.caution, conditioned.posterior, site, conditioned.effects[1:] * units)
+    return replace(memory, caution=caution)
 
 
 def _relinearized(

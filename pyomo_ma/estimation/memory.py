@@ -30,6 +30,7 @@ class Memory:
         multiplies: The quantities whose error multiplies, by their places in `problem.modified`.
         parameters: The values at which the model is linearized, by name. One that is left out is nominal.
         relinearized: The `version` at which the window was last simulated for other values.
+        caution: The factor on the amplitudes by which risk is judged, after runs that came unexpectedly near a limit.
     """
 
     version: int = 0
@@ -44,6 +45,7 @@ class Memory:
     multiplies: Sequence[int] = ()
     parameters: Mapping[str, float] = field(default_factory=dict)
     relinearized: int = 0
+    caution: float = 1.0
 
     @staticmethod
     def read(state: Mapping[str, Any], runs: Sequence[Run]) -> Memory:

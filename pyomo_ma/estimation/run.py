@@ -27,7 +27,7 @@ class Run:
         model_outputs: What the uncorrected model gives at these inputs.
         model_values: Its cost and limits there.
         by_parameters: The model's sensitivity to the uncertain parameters there, a row for each mismatch.
-        usable: False if the run failed, was withdrawn, or lies where the model has no solution.
+        usable: False if the run failed, was withdrawn, has a wild disturbance, or lies where the model has no solution.
         conditions: The values of `problem.conditions` during the run: first the disturbances.
         noise: The standard deviations that were told with the run, and NaN where none was.
         notes: The history's notes on its trial.

@@ -2,8 +2,8 @@
 
 Nothing in this package solves the model. The transformation goes through three stages:
 
-1. It reads the options. `declaration` turns the user's spellings into components, `options` and `resolution`
-   check them against the model, and `set_points` puts a Var in the place of each Param that is an input.
+1. It reads the options. `declaration` turns the user's spellings into components, `options`, `resolution` and
+   `overshoot` check them against the model, and `set_points` puts a Var in the place of each Param that is an input.
 2. It analyses the model. `equations` matches each state with an equality, `copies` finds the other names of
    each measured quantity, `conversions` the states that it gives in other units, and `flow` follows the
    measurements to the cost and the limits. `balances` finds what ties the measurements together. `analysis` runs

@@ -139,6 +139,20 @@ def entries_of(spec: Any) -> list[Any]:
     return _in_order(spec) if isinstance(spec, Iterable) else [spec]
 
 
+def pairs_of(spec: Any, option: str, key: str, value: str) -> Sequence[Any]:
+    """Return the entries of an option that gives a number for each component, both still as the user spelled them.
+
+    `key` and `value` say what the two are, for the message.
+    """
+    if isinstance(spec, Mapping):
+        return list(spec.items())
+    pairs = [] if spec is None else spec
+    is_list = isinstance(pairs, (list, tuple))
+    if not (is_list and all(isinstance(pair, (list, tuple)) and len(pair) == 2 for pair in pairs)):
+        raise ValueError(f"{option}: give {{{key} name: {value}}}, or a list of ({key}, {value}).")
+    return pairs
+
+
 def read_ranged(block: Any, spec: Any, option: str) -> list[Ranged]:
     """Return each component that `spec` names, with its range. No component may be named twice.
 

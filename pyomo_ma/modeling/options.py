@@ -13,6 +13,7 @@ from pyomo_ma.modeling import declaration as read
 from pyomo_ma.modeling.analysis import analyse
 from pyomo_ma.modeling.block import DirectionalBlockData
 from pyomo_ma.modeling.equations import refuse_unsupported
+from pyomo_ma.modeling.overshoot import read_overshoot, require_limits
 from pyomo_ma.modeling.resolution import read_resolution, require_steps_within_radius
 from pyomo_ma.modeling.structure import Structure
 from pyomo_ma.nlp.expressions import LeafReader, Substitution
@@ -55,8 +56,8 @@ def resolved(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     Returns:
         A new dict. In it `inputs`, `uncertain` and `disturbances` are lists of `(component, low, high)`,
         `resolution` is a list of `(input, step)`, `outputs` is a list of components or None, `balances` is a list
-        of equalities, `active_set` is a list of components or `(component, side)`, and `solver_options` is a dict.
-        The other options are as given.
+        of equalities, `overshoot` is a list of `(limits, amount)`, `active_set` is a list of components or
+        `(component, side)`, and `solver_options` is a dict. The other options are as given.
 
     Raises:
         ValueError: If the model cannot be transformed, or an option does not fit it.
@@ -82,6 +83,7 @@ def resolved(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     options["disturbances"] = _as_tuples(disturbances)
 
     options["balances"] = read.read_balances(model, options["balances"])
+    options["overshoot"] = read_overshoot(model, options["overshoot"])
     active_set = read.read_active_set(model, options["active_set"])
     options["active_set"] = [(component, side) if side else component for component, side in active_set]
     options["solver_options"] = dict(options["solver_options"] or {})
@@ -129,6 +131,7 @@ def read_structure(model: Any, inputs: Sequence[read.Ranged], options: dict[str,
     uncertain = read.read_parameters(model, options["uncertain"], variables, "uncertain")
     disturbances = read.read_parameters(model, options["disturbances"], variables, "disturbances")
     structure = analyse(model, variables, options["outputs"], uncertain, disturbances, options["balances"])
+    require_limits(options["overshoot"], structure)
     options["directions"] = _read_directions(options["directions"], len(inputs), len(uncertain))
     return structure
 

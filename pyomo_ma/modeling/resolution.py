@@ -22,10 +22,9 @@ def read_resolution(block: Any, spec: Any, inputs: Sequence[read.Ranged]) -> lis
             A step may carry units.
         inputs: All inputs with their ranges. A range must hold at least two multiples of its step.
     """
-    pairs = _as_pairs(spec)
     ranges = {id(item.component): read.range_of(item) for item in inputs}
     found = []
-    for target, given in pairs:
+    for target, given in read.pairs_of(spec, "resolution", "input", "step"):
         for data in read.components(block, target, "resolution"):
             if id(data) not in ranges:
                 raise ValueError(f"resolution: {data.name} is not an input. Leave it out.")
@@ -39,17 +38,6 @@ def read_resolution(block: Any, spec: Any, inputs: Sequence[read.Ranged]) -> lis
             found.append((data, step))
     read.refuse_repeats([data for data, _ in found], "resolution")
     return found
-
-
-def _as_pairs(spec: Any) -> Sequence[Any]:
-    """Return the option's entries as `(input, step)`, both still as the user spelled them."""
-    if isinstance(spec, Mapping):
-        return list(spec.items())
-    pairs = spec or []
-    is_list = isinstance(pairs, (list, tuple))
-    if not (is_list and all(isinstance(pair, (list, tuple)) and len(pair) == 2 for pair in pairs)):
-        raise ValueError("resolution: give {input name: step}, or a list of (input, step).")
-    return pairs
 
 
 def _read_step(given: Any, data: Any) -> float:

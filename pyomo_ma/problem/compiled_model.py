@@ -52,6 +52,7 @@ class CompiledModel:
         balances: The relations among the outputs that follow from the declared balances, if there are any.
         plain_sums: Those that follow from the model's other plain sums.
         waived: Which limits are held against the uncorrected model alone, as waivers.py explains; shape (limits,).
+        overshoot: How far beyond each limit a run may go, and NaN where the user has not said; shape (limits,).
     """
 
     block: Any
@@ -75,6 +76,7 @@ class CompiledModel:
     balances: Balances | None
     plain_sums: Balances | None
     waived: Array
+    overshoot: Array
 
     @property
     def declaration(self) -> Any:
@@ -90,6 +92,11 @@ class CompiledModel:
     def limits(self) -> list[Limit]:
         """One entry for each side of each plant limit."""
         return self.layout.limits
+
+    @property
+    def is_strict(self) -> Array:
+        """Which limits have an `overshoot`; shape (limits,)."""
+        return ~np.isnan(self.overshoot)
 
     @property
     def sense(self) -> int:
@@ -253,6 +260,8 @@ def compile_model(
     balances, plain_sums = balances_of(layout)
     # Each run records the slopes of balances that are not linear, so it is out of date under others.
     balances_digest = balances.digest if balances and balances.constant is None else ""
+    # A model that an earlier release pickled has no such option.
+    overshoot = {data.name: amount for members, amount in options.get("overshoot", []) for data in members}
     return CompiledModel(
         block=block,
         root=block.model(),
@@ -275,4 +284,5 @@ def compile_model(
         balances=balances,
         plain_sums=plain_sums,
         waived=always_waived(structure, layout.limits),
+        overshoot=np.array([overshoot.get(limit.name, np.nan) for limit in layout.limits]),
     )

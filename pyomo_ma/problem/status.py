@@ -19,6 +19,7 @@ class Status(str, Enum):
     CHECKING = "surprising measurement: repeating a known point"
     WAITING = "waiting for a value: repeating a trial"
     SOLVE_FAILED = "solve failed: holding the last good point"
+    SCHEME_FAILED = "the scheme raised an error: holding the last good point"
 
     def __str__(self) -> str:
         return self.value

@@ -49,6 +49,7 @@ class Proposal:
             trust region.
         calibrated: The problem at other values of its parameters, if that is the model which the `modifiers` correct.
         calibration: The default scheme's estimate of the parameters, for the record.
+        checked: The set points that the default scheme has already checked against the strict limits.
     """
 
     inputs: Array
@@ -65,6 +66,7 @@ class Proposal:
     forced: bool = False
     calibrated: Problem | None = None
     calibration: Calibration | None = None
+    checked: Array | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.notes, Mapping):

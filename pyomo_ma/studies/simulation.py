@@ -22,6 +22,7 @@ from pyomo_ma.errors import SolveError, TrialFailed
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plants.simulated import Noise
 from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.status import Status
 from pyomo_ma.validation import is_finite, listing, read_values
 
 logger = logging.getLogger(__name__)
@@ -61,6 +62,9 @@ def simulate(
     reports = defaultdict(list)  # by the run after which they arrive
     for k, conditions in enumerate(schedule):
         trial = ask(loop, _disturbances(problem, conditions), None, thorough=k == 0)
+        asked = loop.ledger.asked[trial.id]
+        if asked["status"] == Status.SCHEME_FAILED.name:  # a plant would be held, but a study has to count it
+            raise RuntimeError(f"The scheme raised {asked['notes']['cause']}")
         try:
             exact, truth[k] = run_plant(case, loop.problem, trial.inputs, conditions)
         except TrialFailed as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -11,8 +12,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from pyomo_ma.errors import SolveError
 from pyomo_ma.modeling.declaration import grid_ends
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.evaluator import Evaluator
-from pyomo_ma.problem.modifiers import Modifiers
+from pyomo_ma.problem.evaluator import MET, Evaluator
+from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.solve.region import RADIUS_ACCEPTED, Evaluation, Region
 
 # How many grid steps an input may move. Where two limits meet, every corner of one cell may break one of them.
@@ -43,7 +44,7 @@ def nearest(region: Region, inputs: Array) -> Array:
 def on_grid(
     problem: Evaluator,
     inputs: Array,
-    modifiers: Modifiers | None = None,
+    evaluate: Callable[[Point], Evaluation] | None = None,
     center: Array | None = None,
     radius: float = math.inf,
 ) -> Array | None:
@@ -55,15 +56,16 @@ def on_grid(
     Args:
         problem: The model.
         inputs: The set points that are wanted, in the model's units; shape (inputs,).
-        modifiers: If given, the point must meet the limits as these correct them, with part of the margin that
-            `inputs` have, or exceed them by no more than `inputs` do. Failing that, it comes as near as it can.
+        evaluate: A function of a solved point that gives the cost and then limits, in scales. If it is given, the
+            point must meet those limits with part of the margin that `inputs` have, or exceed them by no more than
+            `inputs` do. Failing that, it comes as near as it can.
         center: The centre of the trust region, by default `inputs`.
         radius: Its radius, in scaled inputs.
     """
     region = problem.region
     if not region.resolution.any():
         return inputs
-    requirements = _Requirements(problem, inputs, modifiers, center, radius)
+    requirements = _Requirements(problem, inputs, evaluate, center, radius)
     point: Array | None = nearest(region, inputs)
     limit_cuts: list[Cut] = []
     best = None
@@ -87,7 +89,7 @@ def on_grid(
 class _Requirements:
     """What a grid point must meet, given the arguments of `on_grid`. Each value is at most 0 when it is met.
 
-    The limits are left out if there are no modifiers, or if the model has no solution at the wanted inputs.
+    The limits are left out if there is nothing to `evaluate`, or if the model has no solution at the wanted inputs.
 
     Attributes:
         region: The admissible inputs.
@@ -99,7 +101,7 @@ class _Requirements:
         self,
         problem: Evaluator,
         inputs: Array,
-        modifiers: Modifiers | None,
+        evaluate: Callable[[Point], Evaluation] | None,
         center: Array | None,
         radius: float,
     ) -> None:
@@ -107,22 +109,23 @@ class _Requirements:
         self._problem = problem
         self._center = inputs if center is None else center
         self._radius = radius
-        self._modifiers = None
+        self._evaluate = None
         self._trust_cuts: list[Cut] = []
         self.region = region
         self.inputs = inputs
         # A move of an input without a grid counts like one of the coarsest grid.
         coarsest = np.max(region.resolution / region.span)
         self.step = np.where(region.resolution > 0, region.resolution, region.span * coarsest)
-        if modifiers is not None and problem.limits:
+        if evaluate is not None:
             with suppress(SolveError):
                 self._point = problem.at(inputs)
-                values, gradients = problem.evaluate(self._point, modifiers)
+                values, gradients = evaluate(self._point)
+                met = np.append(problem.tolerances / problem.function_scales[1:], MET)[: len(values) - 1]
                 # A limit's effect is the most that it changes when every input moves by one step.
-                self._effects = np.abs(gradients[1:]) @ self.step + problem.tolerances
+                self._effects = np.abs(gradients[1:]) @ self.step + met
                 margins = np.maximum(-KEPT * values[1:] - TRIFLE * self._effects, 0.0)
-                self._allowed = np.maximum(values[1:], problem.tolerances / 2 - margins)
-                self._modifiers = modifiers
+                self._allowed = np.maximum(values[1:], met / 2 - margins)
+                self._evaluate = evaluate
 
     def admit(self, point: Array) -> bool:
         """Return whether a point lies in the trust region and meets the constraints on the inputs."""
@@ -134,11 +137,11 @@ class _Requirements:
 
         Where the model has no solution, the result is one infinite value.
         """
-        if self._modifiers is None:
+        if self._evaluate is None:
             return np.zeros(0), np.zeros((0, len(point)))
         try:
             solved = self._problem.at(point, near=self._point)
-            values, gradients = self._problem.evaluate(solved, self._modifiers)
+            values, gradients = self._evaluate(solved)
         except SolveError:
             return np.array([np.inf]), np.zeros((1, len(point)))
         return (values[1:] - self._allowed) / self._effects, gradients[1:] / self._effects[:, None]

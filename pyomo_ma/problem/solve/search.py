@@ -127,11 +127,13 @@ def restore(
     center: Array,
     radius: float,
     equalities: Sequence[int] = (),
+    kept: Sequence[int] = (),
 ) -> tuple[Point, float]:
     """Return the point that violates the limits least, and the Euclidean norm of that violation.
 
     The arguments are those of `search`, but the cost is ignored. The violation also counts the bounds of the states,
-    and the distance of an input from a bound that is in the declared active set.
+    and the distance of an input from a bound that is in the declared active set. The values at the places `kept`
+    must stay at most 0, whatever that costs the others.
     """
     held = [(problem.inputs.index(name), sign) for name, sign in problem.held if name in problem.inputs]
     region = problem.region
@@ -157,9 +159,12 @@ def restore(
         return float(np.linalg.norm(excess(np.concatenate([with_held_inputs(point)[0], bounds]))))
 
     def squared(evaluation: Evaluation) -> Evaluation:
-        """Return half the squared violation as the only value. Division by `size` gives it a slope of about 1."""
-        over = excess(evaluation[0])
-        return np.array([over @ over / 2 / size]), (over @ evaluation[1] / size)[None]
+        """Return half the squared violation, divided by `size` for a slope of about 1, and the kept values."""
+        values, gradients = evaluation
+        over, rows = excess(values), list(kept)
+        return np.append(over @ over / 2 / size, values[rows]), np.vstack(
+            [over @ gradients / size, gradients[rows]]
+        )
 
     size = violation(start) + LEAST_VIOLATION
     found = search(

@@ -189,13 +189,13 @@ def toward_feasibility(
     center: Array,
     radius: float,
     equalities: Sequence[int] = (),
+    kept: Sequence[int] = (),
 ) -> Step:
     """Return the step to the point that violates the limits least. It is the fall-back of every scheme.
 
-    The arguments are those of `search`, but the cost is ignored. The status is OPTIMAL if the point meets the limits,
-    and otherwise INFEASIBLE.
+    The arguments are those of `restore`. The status is OPTIMAL if the point meets the limits, and otherwise INFEASIBLE.
     """
-    nearest, excess = restore(problem, evaluate, start, center, radius, equalities)
+    nearest, excess = restore(problem, evaluate, start, center, radius, equalities, kept)
     return Step(nearest, Status.INFEASIBLE if excess > MET else Status.OPTIMAL)
 
 

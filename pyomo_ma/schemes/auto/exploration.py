@@ -1,8 +1,9 @@
 """Whether to spend a run on an experiment, and on which.
 
-An experiment costs its expected loss once. It gains, in every later run, by how much the best candidate is expected to
-improve once its result is known: the knowledge gradient. Among the experiments that pay within the horizon, the
-one is taken that gains most for the regret that its run incurs.
+A run costs its expected loss once. It gains, in every later run, by how much the best safe point is expected to improve
+once its result is known, because the estimate moves or because a back-off shrinks: the knowledge gradient. Among the
+runs that pay within the horizon, the one is taken that gains most for the regret that it incurs. It is judged once more
+at the set points that would really be run.
 """
 
 from __future__ import annotations
@@ -17,51 +18,63 @@ from pyomo_ma.estimation.amplitudes import Amplitudes
 from pyomo_ma.estimation.constants import WIDE_SPREAD
 from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.kernel import STATIC
-from pyomo_ma.estimation.posterior import Posterior, Prediction
+from pyomo_ma.estimation.posterior import Posterior
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
 from pyomo_ma.schemes.auto import constants
-from pyomo_ma.schemes.auto.acquisition import Subproblem
-from pyomo_ma.schemes.auto.candidates import (
-    Candidates,
-    Lagrangian,
-    candidates_around,
-    candidates_at,
-    lagrangian_at,
-)
+from pyomo_ma.schemes.auto.candidates import Candidates, candidates_around, candidates_at, lagrangian_at
+from pyomo_ma.schemes.auto.subproblem import Subproblem
 
 # The results of an experiment that are averaged over, in standard deviations. Gauss-Hermite's nodes stop too soon
 # for a gain that needs a surprise, so they lie on an even grid.
 OUTCOMES = np.linspace(-4.5, 4.5, 19)
 LIKELIHOODS = np.exp(-(OUTCOMES**2) / 2) / np.exp(-(OUTCOMES**2) / 2).sum()
+TINY = 1e-300  # added to a divisor that may be 0
 
 
-def experiment(subproblem: Subproblem, best: Point, goal: Array, progress: float = 0.0) -> Point | None:
-    """Return the most worthwhile experiment around `best`, or None if none is better than `best` itself.
+@dataclass(frozen=True)
+class Aim:
+    """What an experiment is for.
+
+    Attributes:
+        goal: The weights of the cost and the limits in what is to be minimized, such that it is of order 1.
+        progress: By how much the best point improves on where the plant has been, in the goal.
+        horizon: The number of runs within which an experiment must pay.
+    """
+
+    goal: Array
+    progress: float
+    horizon: float
+
+
+def experiment(subproblem: Subproblem, optimum: Point, best: Point, aim: Aim) -> tuple[Point, float] | None:
+    """Return the most worthwhile experiment and what it is expected to gain in each later run, or None if none pays.
 
     Args:
         subproblem: The estimate, the trust region and the back-off.
-        best: The solution of the subproblem, or the point that comes nearest to its limits.
-        goal: The weights of the cost and the limits in what is to be minimized, such that it is of order 1.
-        progress: By how much `best` improves on where the plant has been, in the goal.
+        optimum: The solution of the subproblem, or the point that comes nearest to its limits.
+        best: The same on the plant's grid. It is run unless an experiment is better.
+        aim: What the experiment is for.
     """
     estimate = subproblem.estimate
     inflated = estimate.with_posterior(inflated_posterior(estimate.posterior))
-    choice = _Choice(subproblem, inflated, lagrangian_at(subproblem, best, goal), goal, progress)
-    candidates = candidates_around(subproblem, inflated, best, choice.lagrangian)
+    lagrangian = lagrangian_at(subproblem, optimum, aim.goal)
+    candidates = candidates_around(subproblem, inflated, best, lagrangian)
     if candidates is None:
         return None
-    chosen = int(np.argmax(choice.merits(candidates)))
-    if chosen == 0:
-        return None
-    with suppress(SolveError):
-        point = subproblem.problem.at(candidates.inputs[chosen], near=best)
-        if goal[1:].any():
-            return point  # no point meets the limits
-        # The nearest safe point may lie where a run has been before, so it has to earn its place again.
-        if safe := subproblem.nearest(point.inputs, point):
-            merits = choice.merits(candidates.joined(candidates_at(estimate, [safe])))
-            return safe if merits[-1] > merits[0] else None
+    choice = _Choice(subproblem, inflated, lagrangian.weights, aim)
+    merits = choice.judge(candidates)[0]
+    required = subproblem
+    if aim.goal[1:].any():
+        # While no point meets the limits, an experiment has to keep only the strict ones that can be kept.
+        required = subproblem.keeping(subproblem.problem.is_strict & (aim.goal[1:] == 0))
+    for chosen in np.argsort(-merits, kind="stable")[: constants.TRIED]:
+        if merits[chosen] <= merits[0]:
+            break
+        if point := _runnable(required, candidates.inputs[chosen], best):
+            real_merits, gains = choice.judge(candidates.joined(candidates_at(estimate, [point])))
+            if real_merits[-1] > real_merits[0]:
+                return point, float(gains[-1])
     return None
 
 
@@ -78,97 +91,137 @@ def inflated_posterior(posterior: Posterior) -> Posterior:
     return posterior.with_amplitudes(Amplitudes(own, slopes, amplitudes.shared))
 
 
+def _runnable(subproblem: Subproblem, inputs: Array, near: Point) -> Point | None:
+    """Return the safe point of the plant's grid that is nearest to `inputs`, or None if none is found."""
+    with suppress(SolveError):
+        if safe := subproblem.nearest(inputs, subproblem.problem.at(inputs, near=near)):
+            point = subproblem.on_grid(safe)
+            return point if subproblem.is_met(point) else None
+    return None
+
+
 def _expected_gain(losses: Array, shifts: Array) -> Array:
     """Return E max(0, -(losses + shifts Z)) for a standard normal Z, with the maximum also over the first axis."""
-    return -np.minimum((losses[..., None] + shifts[..., None] * OUTCOMES).min(axis=0), 0.0) @ LIKELIHOODS
+    outcomes = losses[..., None] + shifts[..., None] * OUTCOMES
+    return -outcomes.min(axis=0, initial=0.0) @ LIKELIHOODS
 
 
 @dataclass(frozen=True)
 class _Choice:
     """The choice of an experiment at one ask. Arrays run over the candidates, of which the best point is the first.
 
-    Losses and gains are in the `goal`. `experiment` explains the other fields.
+    Each candidate is both a place to run and a *prospect*, which may become the best point. In a matrix, the rows are
+    the prospects and the columns the runs. Losses and gains are in the goal, and count from the best point.
+
+    Attributes:
+        subproblem: The estimate, the trust region and the back-off.
+        inflated: The estimate with the `inflated_posterior`.
+        weights: The weights of the cost and the limits in the Lagrangian.
+        aim: What the experiment is for.
     """
 
     subproblem: Subproblem
     inflated: PlantEstimate
-    lagrangian: Lagrangian
-    goal: Array
-    progress: float
+    weights: Array
+    aim: Aim
 
-    def merits(self, candidates: Candidates) -> Array:
-        """Return each candidate's gain per regret. It is 0 for one that is unsafe, or that does not pay."""
-        subproblem, estimate = self.subproblem, self.subproblem.estimate
-        prediction = estimate.posterior.predict(candidates.sites)
-        variances = estimate.variances(prediction, estimate.effects)
-        variances += estimate.unmeasured_variances(candidates.sites.x)[0]
-        back_offs = subproblem.back_off(variances[1:].T)
-        losses = self._losses(candidates, back_offs - back_offs[0])
-        gains, regret = self._gains(candidates, prediction)
+    @property
+    def multipliers(self) -> Array:
+        """What it costs to move back from each limit by one of its units. It is 0 unless the limit is active."""
+        return (self.weights - self.aim.goal)[1:]
+
+    def judge(self, candidates: Candidates) -> tuple[Array, Array]:
+        """Return each candidate's gain per regret, and its gain. The first is 0 if it is unsafe, or does not pay."""
+        subproblem, aim = self.subproblem, self.aim
+        back_offs, savings = self._back_offs(candidates)
+        expected = candidates.values[:, 1:] - subproblem.allowances
+        # A candidate beyond an active limit would be moved back. Room inside a limit is worth nothing.
+        excess = expected + back_offs
+        costs = candidates.values @ aim.goal + np.maximum(excess, 0.0) @ self.multipliers
+        losses = costs - costs[0]
+
+        # Once a back-off has shrunk, a prospect need not be moved back as far, or may move on by up to the best's.
+        room = np.where(excess > 0, excess + back_offs[0], np.maximum(back_offs[0] + excess, 0.0))
+        is_priced = self.multipliers > 0
+        freed = np.minimum(savings, room[:, None, is_priced]) @ self.multipliers[is_priced]
+        is_open = self._meets(expected) & (
+            subproblem.failure_risk(candidates.sites.x)[0] <= constants.OVERSTEP
+        )
+        is_open[0] = True
+        full_knowledge = np.minimum(back_offs, room) @ self.multipliers
+        gains, regret = self._gains(candidates, np.maximum(losses, 0.0), freed, full_knowledge, is_open)
+
         # A run that improves on where the plant has been earns as well.
-        gains += np.maximum(self.progress - losses, 0.0)
-
-        least_gain = constants.LEAST_GAIN * subproblem.negligible
-        pays = constants.HORIZON * (gains - gains[0] - least_gain) > losses
-        is_safe = self._meets(candidates.values[:, 1:] + back_offs - subproblem.allowances)
+        total = gains + np.maximum(aim.progress - losses, 0.0)
+        pays = aim.horizon * (total - total[0] - constants.LEAST_GAIN * subproblem.negligible) > losses
         distances = subproblem.problem.region.distance(candidates.inputs, subproblem.origin)
-        allowed = pays & is_safe & (distances <= subproblem.radius * (1 + constants.OVERSTEP))
+        allowed = pays & is_open & self._meets(excess)
+        allowed &= distances <= subproblem.radius * (1 + constants.OVERSTEP)
         allowed[0] = True
-        return allowed * (gains + 1e-300) / (constants.PATIENCE * regret + losses + 1e-100)
-
-    def _losses(self, candidates: Candidates, added_back_offs: Array | float) -> Array:
-        """Return each candidate's expected loss against the best point.
-
-        A candidate beyond an active limit would be moved back, which costs that limit's multiplier times the excess.
-        """
-        changes = candidates.values - candidates.values[0]
-        multipliers = (self.lagrangian.weights - self.goal)[1:]
-        excess = np.maximum(changes[:, 1:] + added_back_offs, 0.0)
-        return np.maximum(changes @ self.goal + excess @ multipliers, 0.0)
+        return allowed * (total + TINY) / (
+            constants.PATIENCE * regret + np.maximum(losses, 0.0) + 1e-100
+        ), gains
 
     def _meets(self, limits: Array) -> Array:
         """Return which candidates keep the limits that have no multiplier, as well as the best point does."""
-        allowed = (
-            np.maximum(limits[0], 0.0) + constants.OVERSTEP * self.subproblem.problem.function_scales[1:]
-        )
-        has_price = self.lagrangian.weights[1:] > 0
-        return ((limits <= allowed) | has_price).all(axis=1)
+        scales = self.subproblem.problem.function_scales[1:]
+        allowed = np.maximum(limits[0], 0.0) + constants.OVERSTEP * scales
+        return ((limits <= allowed) | (self.weights[1:] > 0)).all(axis=1)
 
-    def _gains(self, candidates: Candidates, prediction: Prediction) -> tuple[Array, float]:
-        """Return what a run at each candidate would gain, and the regret: what full knowledge would gain.
+    def _back_offs(self, candidates: Candidates) -> tuple[Array, Array]:
+        """Return the candidates' back-offs, and by how much a run would lower those of the active limits.
+
+        The shapes are (candidates, limits) and (prospects, runs, active limits).
+        """
+        subproblem, estimate = self.subproblem, self.subproblem.estimate
+        cautious, sites = estimate.cautious, candidates.sites
+        prediction = cautious.posterior.predict(sites)
+        variances = (
+            cautious.variances(prediction, cautious.effects) + estimate.unmeasured_variances(sites.x)[0]
+        )
+        variances = variances[1:].T + subproblem.steepening(candidates.inputs, candidates.values[:, 1:]) ** 2
+        is_priced = self.multipliers > 0
+        kept = np.ones((len(variances), *variances.shape))
+        for limit in np.flatnonzero(is_priced):
+            weights = np.eye(len(self.weights))[1 + limit]
+            covariance = cautious.covariance(prediction, weights)
+            own = np.maximum(np.diag(covariance), TINY)
+            explained = covariance**2 / (own + cautious.noise(weights) ** 2) / own[:, None]
+            kept[:, :, limit] = np.maximum(1 - explained, 0.0)
+        back_offs = subproblem.back_off(variances)
+        return back_offs, (back_offs[:, None] - subproblem.back_off(variances[:, None] * kept))[
+            ..., is_priced
+        ]
+
+    def _gains(
+        self, candidates: Candidates, losses: Array, freed: Array, full_knowledge: Array, is_open: Array
+    ) -> tuple[Array, float]:
+        """Return what each run would gain, and the regret: what full knowledge would gain.
 
         Both are averaged over the learned posterior and the inflated one.
+
+        Args:
+            candidates: The runs and the prospects.
+            losses: Each prospect's loss now.
+            freed: By how much each run would lower that, through the back-offs; shape (prospects, runs).
+            full_knowledge: The same if there were no back-off at all.
+            is_open: Which prospects count.
         """
-        estimate, weights = self.subproblem.estimate, self.lagrangian.weights
-        # These could become the best point, once there is no back-off.
-        is_open = self._meets(candidates.values[:, 1:])
-        losses = self._losses(candidates, 0.0)[is_open]
-        noise = estimate.noise(weights)
-        expected = estimate.plant_values(prediction)[0]
-        has_multiplier = weights > self.goal
-        priced_room = constants.PRICED_ROOM * np.where(
-            has_multiplier, estimate.problem.function_scales, np.inf
-        )
-        gains = np.zeros(len(is_open))
-        regret = 0.0
-        for belief, believed, chance in [
-            (estimate, prediction, 1 - constants.DOUBT),
-            (self.inflated, self.inflated.posterior.predict(candidates.sites), constants.DOUBT),
-        ]:
-            # Where only the back-off or too little doubt hides a better point, to run it is to gain it for sure.
-            shifts = estimate.effects @ (belief.plant_values(believed)[0] - expected)
-            values = candidates.values + shifts.T
-            # A multiplier gives the worth of room at a limit only near that limit, unless the problem is convex.
-            changes = np.maximum(values - values[0], -priced_room)
-            hidden = is_open * np.maximum(-changes @ weights, 0.0)
+        estimate, sites = self.subproblem.estimate, candidates.sites
+        noise = estimate.noise(self.weights)
+        expected = estimate.plant_values(estimate.posterior.predict(sites))[0]
+        gains, regret = np.zeros(len(losses)), 0.0
+        for belief, chance in [(estimate, 1 - constants.DOUBT), (self.inflated, constants.DOUBT)]:
+            prediction = belief.posterior.predict(sites)
+            # Where the two expect different results, that difference is part of what a run would settle.
+            difference = self.weights @ estimate.effects @ (belief.plant_values(prediction)[0] - expected)
+            covariance = belief.covariance(prediction, self.weights) + np.outer(difference, difference)
+            variances = np.maximum(np.diag(covariance), 0.0)
+            # This is how a result of one standard deviation changes each prospect's loss.
+            updates = (covariance - covariance[0]) / (np.sqrt(variances + noise**2) + TINY)
+            gains += chance * _expected_gain((losses[:, None] - freed)[is_open], updates[is_open])
 
-            # A result of one standard deviation at a candidate (column) updates each open candidate's loss (row).
-            covariance = belief.covariance(believed, weights)
-            result_deviations = np.sqrt(np.maximum(np.diag(covariance), 0.0) + noise**2) + 1e-300
-            updates = (covariance - covariance[0])[is_open] / result_deviations
-            gains += chance * (hidden + _expected_gain(losses[:, None], updates))
-
-            loss_variances = np.maximum(np.diag(covariance) - 2 * covariance[0] + covariance[0, 0], 0.0)
-            improvements = _expected_gain(losses[None], np.sqrt(loss_variances)[None, is_open])
-            regret += chance * (hidden.max() + improvements.max())
+            deviations = np.sqrt(np.maximum(variances - 2 * covariance[0] + variances[0], 0.0))
+            improvements = _expected_gain((losses - full_knowledge)[None, is_open], deviations[None, is_open])
+            regret += chance * improvements.max()
         return gains, regret
