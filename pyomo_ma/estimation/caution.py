@@ -19,12 +19,12 @@ from pyomo_ma.numerics.arrays import Array
 def cautious(posterior: Posterior, caution: float) -> Posterior:
     """Return the posterior at the amplitudes by which risk is judged.
 
-    Each static amplitude is at least a share of its prior median, and is then multiplied by the `caution`. A noise
-    that was not given is raised by its own standard deviation.
+    Each static amplitude is at least a share of its prior median, times the `caution`. A noise that was not given is
+    raised by its own standard deviation.
     """
     own = posterior.amplitudes.own.copy()
     static = slice(len(STATIC))
-    own[:, static] = np.maximum(own[:, static], np.log(constants.LEAST_SHARE)) + np.log(caution)
+    own[:, static] = np.maximum(own[:, static], np.log(constants.LEAST_SHARE * caution))
 
     # This is the Fisher information of the noise's log amplitude. It is about twice the number of repeats.
     part = PARTS.index("unknown_noise")

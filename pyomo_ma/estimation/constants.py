@@ -77,6 +77,7 @@ OUT_OF_ORDER = 10.0  # usual intervals by which a believed time may contradict t
 
 # Outliers and limits.
 SURPRISE = 5.0  # standard deviations. Chance gives that once in a million runs
+IMPLAUSIBLE = 3.5  # the same once the amplitudes have adapted to it: a repeat is cheaper than a misled step
 AT_HOME = 3.0  # standard deviations within which a wild value counts again: less, so that no verdict flickers
 # In scales: a surprise that is so far off, and has the wrong sign, is a code for a failed sensor.
 IMPOSSIBLE = 30.0

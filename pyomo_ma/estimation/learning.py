@@ -73,7 +73,8 @@ def estimate_plant(context: Context, every_output: bool = False, relinearizes: b
 
 def _with_caution(memory: Memory, conditioned: PlantEstimate, new: Run) -> Memory:
     """Return the memory with the caution that a new run calls for. `conditioned` has not yet learned from that run."""
-    if len(conditioned.runs) == 1 or new.trial in memory.set_aside:
+    # The first step is predicted by the prior alone, and the amplitudes themselves learn from its miss.
+    if len(conditioned.runs) <= 2 or new.trial in memory.set_aside:
         return memory
     site, prior = conditioned.runs.index(new), conditioned.prior
     units = prior.scales / prior.warp.slope(conditioned.readings.model[conditioned.rows, site])

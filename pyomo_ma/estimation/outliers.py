@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ma.estimation import constants
+from pyomo_ma.estimation.amplitudes import Amplitudes
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.evidence import learned
@@ -49,12 +50,21 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
     if not rows:
         return memory
 
+    for row in list(rows):
+        if culprit := _earlier_culprit(conditioned, new, row):
+            name = context.problem.modified[row]
+            logger.warning(
+                "Trial %d does not fit the later runs in %s, which is set aside.", culprit.trial, name
+            )
+            memory = memory.with_value_aside(culprit.trial, row)
+            rows.remove(row)
+
     possible = [row for row in rows if not _is_impossible(conditioned, new, row)]
-    aside = _recently_set_aside(context, memory)
+    aside = _recently_set_aside(context, conditioned.memory)
     if suspect and checks_suspect and suspect[1] in possible:
         memory = _with_step_change(memory, new, [run for run in aside if run.trial == suspect[0]])
         rows, possible = [row for row in rows if row not in possible], []
-    elif aside and rows == possible and _fits(fitter, memory.with_runs_back(aside), new):
+    elif aside and rows and rows == possible and _fits(fitter, memory.with_runs_back(aside), new):
         logger.info("Trial %d bears out the values that were set aside, which are taken back.", new.trial)
         return memory.with_runs_back(aside)
 
@@ -69,6 +79,31 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
         return memory
     suspect = [new.trial, possible[0]]
     return replace(memory, suspect=suspect, surprises=[*memory.surprises, suspect][-constants.MOST_CHANGES :])
+
+
+def _earlier_culprit(estimate: PlantEstimate, new: Run, row: int) -> Run | None:
+    """Return the earlier run whose value is clearly more likely to be the wild one than a surprising new value is.
+
+    Among the first few runs, a wild value passes for a steep slope, and makes the next true value look wild.
+    """
+    posterior, site, place = estimate.posterior, estimate.runs.index(new), np.searchsorted(estimate.rows, row)
+    others = [other for other in np.flatnonzero(posterior.observed[place]) if other != site]
+    if not 2 <= len(others) <= constants.NEWEST:
+        return None
+
+    def density_without(left_out: int) -> float:
+        observed = posterior.observed.copy()
+        observed[place, left_out] = False
+        fresh = posterior.with_amplitudes(Amplitudes.medians(*posterior.amplitudes.slopes.shape))
+        return learned(fresh.given(observed), THOROUGH).log_density
+
+    densities = {other: density_without(other) for other in others}
+    likeliest = max(densities, key=densities.__getitem__)
+    return (
+        estimate.runs[likeliest]
+        if densities[likeliest] > density_without(site) + constants.JUMP_EVIDENCE
+        else None
+    )
 
 
 def _is_impossible(estimate: PlantEstimate, run: Run, row: int) -> bool:
@@ -204,4 +239,4 @@ def _is_surprising(posterior: Posterior, row: int, site: int) -> bool:
         return False
     adapted = max(posterior.log_density, learned(unadapted, THOROUGH).log_density)
     statistic = 2 * (without.log_density - adapted) - np.log(unadapted.left_out()[1][row, site])
-    return bool(statistic > THRESHOLD)
+    return bool(statistic > constants.IMPLAUSIBLE**2)

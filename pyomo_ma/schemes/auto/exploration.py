@@ -21,6 +21,7 @@ from pyomo_ma.estimation.kernel import STATIC
 from pyomo_ma.estimation.posterior import Posterior
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
+from pyomo_ma.problem.solve.region import Evaluation
 from pyomo_ma.schemes.auto import constants
 from pyomo_ma.schemes.auto.candidates import Candidates, candidates_around, candidates_at, lagrangian_at
 from pyomo_ma.schemes.auto.subproblem import Subproblem
@@ -71,7 +72,7 @@ def experiment(subproblem: Subproblem, optimum: Point, best: Point, aim: Aim) ->
     for chosen in np.argsort(-merits, kind="stable")[: constants.TRIED]:
         if merits[chosen] <= merits[0]:
             break
-        if point := _runnable(required, candidates.inputs[chosen], best):
+        if point := _runnable(required, candidates.inputs[chosen], best, lagrangian.weights):
             real_merits, gains = choice.judge(candidates.joined(candidates_at(estimate, [point])))
             if real_merits[-1] > real_merits[0]:
                 return point, float(gains[-1])
@@ -91,10 +92,32 @@ def inflated_posterior(posterior: Posterior) -> Posterior:
     return posterior.with_amplitudes(Amplitudes(own, slopes, amplitudes.shared))
 
 
-def _runnable(subproblem: Subproblem, inputs: Array, near: Point) -> Point | None:
-    """Return the safe point of the plant's grid that is nearest to `inputs`, or None if none is found."""
+def _runnable(subproblem: Subproblem, inputs: Array, near: Point, weights: Array) -> Point | None:
+    """Return a safe point of the plant's grid that can stand in for the candidate at `inputs`, or None.
+
+    The very nearest safe point may lie where the result is known. So the search also tries to keep the candidate's
+    uncertainty, which is that of the cost and limits with these `weights`.
+    """
+    reach = constants.USUAL_RADIUS * subproblem.problem.region.span
+
+    def deviation(point: Point) -> tuple[float, Array]:
+        local = subproblem.at(point)
+        value = np.sqrt(weights**2 @ local.variances) + TINY
+        return value, weights**2 @ local.variance_gradients / (2 * value)
+
+    def unlikeness_and_limits(point: Point) -> Evaluation:
+        values, gradients = subproblem.scaled(point)
+        away = (point.inputs - inputs) / reach
+        value, slopes = deviation(point)
+        lost = constants.KEEP * max(1 - value / wanted, 0.0)
+        values[0] = (away @ away + lost**2) / 2 * constants.USUAL_RADIUS**2
+        gradients[0] = (away / reach - constants.KEEP * lost * slopes / wanted) * constants.USUAL_RADIUS**2
+        return values, gradients
+
     with suppress(SolveError):
-        if safe := subproblem.nearest(inputs, subproblem.problem.at(inputs, near=near)):
+        candidate = subproblem.problem.at(inputs, near=near)
+        wanted = deviation(candidate)[0]
+        if safe := subproblem.minimize(candidate, unlikeness_and_limits):
             point = subproblem.on_grid(safe)
             return point if subproblem.is_met(point) else None
     return None
@@ -137,7 +160,10 @@ class _Choice:
         expected = candidates.values[:, 1:] - subproblem.allowances
         # A candidate beyond an active limit would be moved back. Room inside a limit is worth nothing.
         excess = expected + back_offs
-        costs = candidates.values @ aim.goal + np.maximum(excess, 0.0) @ self.multipliers
+        costs = (
+            aim.goal[0] * candidates.values[:, 0] + np.maximum(candidates.values[:, 1:], 0.0) @ aim.goal[1:]
+        )
+        costs += np.maximum(excess, 0.0) @ self.multipliers
         losses = costs - costs[0]
 
         # Once a back-off has shrunk, a prospect need not be moved back as far, or may move on by up to the best's.
@@ -149,11 +175,14 @@ class _Choice:
         )
         is_open[0] = True
         full_knowledge = np.minimum(back_offs, room) @ self.multipliers
-        gains, regret = self._gains(candidates, np.maximum(losses, 0.0), freed, full_knowledge, is_open)
+        gains, regret, is_unknown = self._gains(
+            candidates, np.maximum(losses, 0.0), freed, full_knowledge, is_open
+        )
 
         # A run that improves on where the plant has been earns as well.
         total = gains + np.maximum(aim.progress - losses, 0.0)
         pays = aim.horizon * (total - total[0] - constants.LEAST_GAIN * subproblem.negligible) > losses
+        pays &= is_unknown | (losses < 0)
         distances = subproblem.problem.region.distance(candidates.inputs, subproblem.origin)
         allowed = pays & is_open & self._meets(excess)
         allowed &= distances <= subproblem.radius * (1 + constants.OVERSTEP)
@@ -195,10 +224,10 @@ class _Choice:
 
     def _gains(
         self, candidates: Candidates, losses: Array, freed: Array, full_knowledge: Array, is_open: Array
-    ) -> tuple[Array, float]:
-        """Return what each run would gain, and the regret: what full knowledge would gain.
+    ) -> tuple[Array, float, Array]:
+        """Return what each run would gain, the regret, and which runs may tell anything that the best point does not.
 
-        Both are averaged over the learned posterior and the inflated one.
+        The regret is what full knowledge would gain. Both are averaged over the learned posterior and the inflated one.
 
         Args:
             candidates: The runs and the prospects.
@@ -210,7 +239,7 @@ class _Choice:
         estimate, sites = self.subproblem.estimate, candidates.sites
         noise = estimate.noise(self.weights)
         expected = estimate.plant_values(estimate.posterior.predict(sites))[0]
-        gains, regret = np.zeros(len(losses)), 0.0
+        gains, regret, is_unknown = np.zeros(len(losses)), 0.0, np.zeros(len(losses), dtype=bool)
         for belief, chance in [(estimate, 1 - constants.DOUBT), (self.inflated, constants.DOUBT)]:
             prediction = belief.posterior.predict(sites)
             # Where the two expect different results, that difference is part of what a run would settle.
@@ -224,4 +253,5 @@ class _Choice:
             deviations = np.sqrt(np.maximum(variances - 2 * covariance[0] + variances[0], 0.0))
             improvements = _expected_gain((losses - full_knowledge)[None, is_open], deviations[None, is_open])
             regret += chance * improvements.max()
-        return gains, regret
+            is_unknown |= deviations > constants.KNOWN * noise
+        return gains, regret, is_unknown
