@@ -24,7 +24,10 @@ def cautious(posterior: Posterior, caution: float) -> Posterior:
     """
     own = posterior.amplitudes.own.copy()
     static = slice(len(STATIC))
-    own[:, static] = np.maximum(own[:, static], np.log(constants.LEAST_SHARE * caution))
+    enough = constants.RUNS_PER_COORDINATE * (1 + posterior.runs.sites.x.shape[1])
+    coverage = np.maximum(posterior.observed.sum(axis=1) / enough, 1.0)
+    shares = constants.LEAST_SHARE * caution / coverage**2
+    own[:, static] = np.maximum(own[:, static], np.log(shares)[:, None])
 
     # This is the Fisher information of the noise's log amplitude. It is about twice the number of repeats.
     part = PARTS.index("unknown_noise")
@@ -46,5 +49,5 @@ def next_caution(caution: float, posterior: Posterior, site: int, effects: Array
     errors, variances = (each[:, site] for each in posterior.left_out())
     effects = effects * posterior.observed[:, site]
     misses = effects @ errors / np.sqrt(effects**2 @ (variances + UNNOTICED_VARIANCE) + 1e-300)
-    called_for = min(misses.max(initial=0.0) / constants.USUAL_MISS, constants.MOST_CAUTION)
+    called_for = min((misses.max(initial=0.0) / constants.USUAL_MISS) ** 2, constants.MOST_CAUTION)
     return float(max(caution**constants.CAUTION_KEPT, called_for))

@@ -88,10 +88,10 @@ TOLERATED = 0.008  # of a limit's scale: an excess, or an uncertainty, that is t
 
 # Caution: the amplitudes by which risk is judged.
 LEAST_SHARE = 0.5  # of a static amplitude's prior median: the runs so far say little about new directions
-NOISE_CAUTION = 1.0  # standard deviations by which the logarithm of an unknown noise is raised
-USUAL_MISS = (
-    1.5  # standard deviations toward a limit. A run that misses by more raises the caution in proportion
-)
+# Beyond so many runs for each coordinate, they have covered all directions, and that share falls with their square.
+RUNS_PER_COORDINATE = 1.5
+NOISE_CAUTION = 0.7  # standard deviations by which the logarithm of an unknown noise is raised
+USUAL_MISS = 1.5  # standard deviations toward a limit. A run that misses by more raises the caution
 MOST_CAUTION = 4.0  # a larger miss is a surprise, which the amplitudes themselves learn from
 CAUTION_KEPT = 0.8  # of its logarithm, from one run to the next: half of it is gone after three runs
 
@@ -113,3 +113,4 @@ MOST_JUDGED = 8  # runs that one ask tests for a surprise; more new ones are tak
 MOST_CHANGES = 9  # step changes that are remembered; the window seldom reaches back over more
 RECENT = 64  # runs for which an outlier or an experiment still bears on a decision
 MOST_PARAMETERS = 6  # combinations of them; each costs one more factorization per simulation
+SCREENING_CAUTION = 1.0

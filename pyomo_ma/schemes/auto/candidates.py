@@ -56,21 +56,22 @@ def lagrangian_at(subproblem: Subproblem, point: Point, goal: Array) -> Lagrangi
     gradients = local.gradients * region.span
 
     # The inequalities are the limits, the constraints on the inputs alone, and the lower and upper bounds.
-    limits = np.where(goal[1:] > 0, -np.inf, subproblem.limits(point)[0])
+    limits, limit_gradients = subproblem.limits(point)
     constraints, constraint_gradients = region.constraints(inputs)
     is_inequality = region.enforced & ~region.is_equality
     bounds = [(region.low - inputs) / region.span, (inputs - region.high) / region.span]
-    gaps = np.concatenate([limits, constraints[is_inequality], *bounds])
-    normals = np.vstack(
-        [gradients[1:], constraint_gradients[is_inequality] * region.span, -np.eye(n), np.eye(n)]
-    )
-    normals = normals @ tangent @ tangent.T
+    gaps = np.concatenate([np.where(goal[1:] > 0, -np.inf, limits), constraints[is_inequality], *bounds])
+    exact = [constraint_gradients[is_inequality] * region.span, -np.eye(n), np.eye(n)]
+    normals = np.vstack([gradients[1:], *exact]) @ tangent @ tangent.T
     lengths = np.linalg.norm(normals, axis=1)
     active = np.flatnonzero((gaps > -constants.ACTIVE * lengths) & (lengths > 0))
 
-    prices = fit_multipliers(goal @ gradients @ tangent @ tangent.T, normals[active])
+    # A limit may hold the plant back through its back-off alone, so the multipliers are those of the backed-off ones.
+    backed_off = (np.vstack([limit_gradients * region.span, *exact]) @ tangent @ tangent.T)[active]
     multipliers = np.zeros(len(gaps))
-    multipliers[active] = prices / lengths[active]
+    fitted = fit_multipliers(goal @ gradients @ tangent @ tangent.T, backed_off)
+    multipliers[active] = fitted / (np.linalg.norm(backed_off, axis=1) + 1e-300)
+    prices = (multipliers * lengths)[active]
     weights = goal + np.append(0.0, multipliers[: len(limits)])
     hessian = problem.hessian(point, local.modifiers, weights)[:n, :n] * np.outer(region.span, region.span)
     unit_normals = unit_rows(normals[active])
