@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,7 +12,6 @@ from pyomo_ma.advice.worth import worth_of_limits
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.ranking import best_first, by_merit, first_admissible, newest_first
-from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
 from pyomo_ma.schemes.auto.acquisition import safe_step
@@ -53,16 +51,14 @@ def recommend(estimate: PlantEstimate) -> Array | None:
                 safe += [point] if evident.is_met(point) else []
     if not safe:
         return None
-    failed = [run for run in estimate.context.runs if run.outcome == "failed"]
-
-    def distance(point: Point, runs: Sequence[Run]) -> float:
-        return min((problem.region.distance(point.inputs, run.inputs) for run in runs), default=np.inf)
+    failed = [run.inputs for run in estimate.context.runs if run.outcome == "failed" and subproblem.walls]
 
     def demerit(point: Point) -> tuple[bool, float]:
-        # A trial may risk a failure to learn from it, but set points that are to be held must not.
-        is_near_failure = distance(point, failed) < distance(point, estimate.runs)
+        # A trial may risk a failure to learn from it. Near one, only set points that have been run are to be held.
+        is_new = not np.array_equal(point.inputs, reference.inputs)
+        is_near_failure = any(problem.region.distance(point.inputs, u) < subproblem.radius for u in failed)
         discount = EVIDENCE * estimate.change_deviation(reference, point)
-        return is_near_failure, subproblem.at(point).values[0] + discount
+        return is_new and is_near_failure, subproblem.at(point).values[0] + discount
 
     return min(safe, key=demerit).inputs
 

@@ -25,9 +25,9 @@ def cautious(posterior: Posterior, caution: float) -> Posterior:
     own = posterior.amplitudes.own.copy()
     static = slice(len(STATIC))
     enough = constants.RUNS_PER_COORDINATE * (1 + posterior.runs.sites.x.shape[1])
-    coverage = np.maximum(posterior.observed.sum(axis=1) / enough, 1.0)
-    shares = constants.LEAST_SHARE * caution / coverage**2
-    own[:, static] = np.maximum(own[:, static], np.log(shares)[:, None])
+    coverage = max(len(posterior.runs.ages) / enough, 1.0)
+    share = constants.LEAST_SHARE * caution / coverage**2
+    own[:, static] = np.maximum(own[:, static], np.log(share))
 
     # This is the Fisher information of the noise's log amplitude. It is about twice the number of repeats.
     part = PARTS.index("unknown_noise")

@@ -236,7 +236,10 @@ def _is_surprising(posterior: Posterior, row: int, site: int) -> bool:
     others[row, site] = False
     without = learned(posterior.given(others))
     unadapted = without.given(posterior.observed)
-    if _innovations(cautious(without, constants.SCREENING_CAUTION).given(posterior.observed))[row, site] < THRESHOLD:
+    if (
+        _innovations(cautious(without, constants.SCREENING_CAUTION).given(posterior.observed))[row, site]
+        < THRESHOLD
+    ):
         return False
     adapted = max(posterior.log_density, learned(unadapted, THOROUGH).log_density)
     statistic = 2 * (without.log_density - adapted) - np.log(unadapted.left_out()[1][row, site])

@@ -73,6 +73,7 @@ def on_grid(
     tried: set[bytes] = set()
     while point is not None and point.tobytes() not in tried and len(tried) < ROUNDS:
         tried.add(point.tobytes())
+        point = requirements.pulled_in(point)
         excess, gradients = requirements.limits(point)
         breach = excess.max(initial=0.0)
         if breach < least_breach and requirements.admit(point):
@@ -131,6 +132,20 @@ class _Requirements:
         """Return whether a point lies in the trust region and meets the constraints on the inputs."""
         near = self.region.distance(point, self._center) <= self._radius * RADIUS_ACCEPTED
         return near and not self.region.broken(point)
+
+    def pulled_in(self, point: Array) -> Array:
+        """Return the point with its inputs without a grid moved back into the trust region, if that is enough.
+
+        A switch may use up all of the radius, and tangent planes would only creep toward that solution.
+        """
+        region, is_free = self.region, self.region.resolution == 0
+        squares = ((point - self._center) / region.unit) ** 2
+        left = (self._radius * RADIUS_ACCEPTED) ** 2 - squares[~is_free].sum()
+        if not 0 <= left < squares[is_free].sum():
+            return point
+        share = np.sqrt(max(self._radius**2 - squares[~is_free].sum(), 0.0) / squares[is_free].sum())
+        pulled = np.where(is_free, self._center + share * (point - self._center), point)
+        return pulled if self.admit(pulled) else point
 
     def limits(self, point: Array) -> Evaluation:
         """Return each corrected limit's excess over what is allowed, in effects of one grid step, with its gradient.

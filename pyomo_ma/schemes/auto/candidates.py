@@ -66,11 +66,13 @@ def lagrangian_at(subproblem: Subproblem, point: Point, goal: Array) -> Lagrangi
     lengths = np.linalg.norm(normals, axis=1)
     active = np.flatnonzero((gaps > -constants.ACTIVE * lengths) & (lengths > 0))
 
-    # A limit may hold the plant back through its back-off alone, so the multipliers are those of the backed-off ones.
-    backed_off = (np.vstack([limit_gradients * region.span, *exact]) @ tangent @ tangent.T)[active]
+    # A limit may hold the plant back through its back-off alone. It then has a multiplier only as it is backed off.
+    backed_off = np.vstack([limit_gradients * region.span, *exact]) @ tangent @ tangent.T
     multipliers = np.zeros(len(gaps))
-    fitted = fit_multipliers(goal @ gradients @ tangent @ tangent.T, backed_off)
-    multipliers[active] = fitted / (np.linalg.norm(backed_off, axis=1) + 1e-300)
+    for rows in (normals[active], backed_off[active]):
+        fitted = fit_multipliers(goal @ gradients @ tangent @ tangent.T, rows)
+        fitted /= np.linalg.norm(rows, axis=1) + 1e-300
+        multipliers[active] = np.where(multipliers[active] > 0, multipliers[active], fitted)
     prices = (multipliers * lengths)[active]
     weights = goal + np.append(0.0, multipliers[: len(limits)])
     hessian = problem.hessian(point, local.modifiers, weights)[:n, :n] * np.outer(region.span, region.span)
