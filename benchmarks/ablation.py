@@ -1,84 +1,151 @@
-"""What each kernel part and each rule of the default scheme is worth: it is turned off, on generated plants.
+"""What each part and each rule of the default scheme is worth: it is turned off, alone and together with others.
 
-python benchmarks/ablation.py [NAME...] [--still N] [--moving N]
+python benchmarks/ablation.py [NAME...] [--units N] [--hard N] [--moving N]
 
-Each figure is the geometric mean over the plants, as a ratio to the whole scheme on the same plants and noise.
+Every variant meets the same plants and the same noise. A regret is the geometric mean of its ratio to the whole
+scheme's, with the standard error of that mean. All variants together take about 25 minutes on two cores.
 """
 
 import argparse
-import logging
 import math
+from dataclasses import replace
+from functools import partial
 
+import comparison as figures
 import generated
 import numpy as np
+import scoreboard
+from scoreboard_rows import Row, study_scores, units_in
+from unit_campaigns import SETTINGS, Setting
 from variants import Variant, Wrapped
 
-import pyomo_ma as ma
+FIRST_UNIT = 40  # the scoreboard's plants, and those on which the scheme was developed, have lower numbers
+FIRST_GENERATED = 2000  # likewise
+OFF = 1e-9  # an amplitude that no evidence can raise to any effect
+TRIPS = figures.Figure("trips, mean", "trips", figures.mean)
 
 WHOLE = "the whole scheme"
-IMPLIED = "implied parameters"  # the campaign adds these, so no patch of the scheme removes them
-OFF = 1e-9  # an amplitude that no evidence can raise to any effect
-ON_ANY_PLANT = {
+# These two are not the scheme's own, so no patch removes them.
+IMPLIED = "implied parameters"
+TRUST_REGION = "trust region"
+
+
+def nothing(*arguments):
+    """Stand in for a function that looks for something."""
+
+
+def parts(*names):
+    """Return the patches that turn off these parts of the kernel."""
+    return dict.fromkeys(names, OFF)
+
+
+CAUTION = {
+    "least amplitudes": {"LEAST_SHARE": OFF},
+    "caution after a miss": {"USUAL_MISS": math.inf},
+    "caution about the noise": {"STUDENT": OFF},
+    "steepening": {"STEEPENING": 0.0},
+}
+ON_STILL_PLANTS = {
     **{
-        part: {part: OFF} for part in ("gain", "slope", "shift", "parameters", "additive", "smooth", "detail")
+        name: parts(name) for name in ("gain", "slope", "shift", "parameters", "additive", "smooth", "detail")
     },
+    "additive, smooth and detail": parts("additive", "smooth", "detail"),
+    "gain, shift and parameters": parts("gain", "shift", "parameters"),
     "single slopes": {"SINGLE_SLOPE": OFF},
-    "shared parameters": {"SHARED_PARAMETERS": OFF},
     IMPLIED: {},
     "pooling": {"POOLING": 0.0},
     "errors that multiply": {"ALIKE": math.inf},
     "back-off": {"BACK_OFF": OFF},
+    **CAUTION,
+    "those four": {name: value for patches in CAUTION.values() for name, value in patches.items()},
     "soft return": {"RETURN_TOLERANCE": 0.0},
-    "experiments": {"schemes.auto.scheme.experiment": lambda *arguments: None},
-    "doubt": {"DOUBT": 0.0},
+    "experiments": {"schemes.auto.scheme.experiment": nothing},
+    "inflated posterior": {"DOUBT": 0.0},
+    "record of experiments": {"PROMISES": 1 / OFF},
+    TRUST_REGION: {},
+    "outlier rules": {"estimation.outliers.THRESHOLD": math.inf},
+    "early outlier rules": {"IMPLAUSIBLE": 5.0, "estimation.outliers._earlier_culprit": nothing},
 }
 ON_MOVING_PLANTS = {
-    **{part: {part: OFF} for part in ("drift", "slope_drift", "walk")},
+    **{name: parts(name) for name in ("drift", "slope_drift", "walk")},
     "shared drift": {"SHARED_DRIFT": OFF},
-    "all ageing": dict.fromkeys(("drift", "slope_drift", "walk", "SHARED_DRIFT"), OFF),
-    **{name: ON_ANY_PLANT[name] for name in ("back-off", "experiments")},
+    "all ageing": parts("drift", "slope_drift", "walk", "SHARED_DRIFT"),
+    **{name: ON_STILL_PLANTS[name] for name in ("back-off", "experiments", "record of experiments")},
 }
+ON_TRIPPING_PLANTS = {"walls": {"schemes.auto.subproblem.walls_of": nothing}}
 
 
-def compare(plants, variants, is_told_noise, score, violations):
-    schemes = {name: Variant(is_told_noise, patches) for name, patches in {WHOLE: {}, **variants}.items()}
-    if IMPLIED in schemes:
-        schemes[IMPLIED] = Wrapped(schemes[IMPLIED])
-    tables = dict(list(ma.study(plants, schemes, seeds=1).groupby("scheme", sort=False)))
-    for name, table in tables.items():
-        changes = np.log(score(table)) - np.log(score(tables[WHOLE]))
-        error = changes.std(ddof=1) / math.sqrt(len(changes))
-        print(
-            f"{name:22} {math.exp(changes.mean()):5.2f} +- {error:.2f}   {violations} {table[violations].mean():.3g}",
-            flush=True,
+def with_trust_region(generate, number, radius):
+    """Return a generated case with another trust region."""
+    case = generate(number)
+    return replace(case, options={**case.options, "trust_region": radius})
+
+
+def generated_plants(generate, count, name):
+    """Return the campaigns of the variant of this name on `count` generated plants."""
+    numbers = range(FIRST_GENERATED, FIRST_GENERATED + count)
+    make = partial(with_trust_region, generate, radius=None) if name == TRUST_REGION else generate
+    return {str(number): partial(study_scores, partial(make, number), 0) for number in numbers}
+
+
+def process_units(settings, count, name):
+    """Return the campaigns of the variant of this name on `count` plants of each family, in each setting."""
+    campaigns = {}
+    for k, setting in enumerate(settings):
+        setting = replace(setting, trust_region=None) if name == TRUST_REGION else setting
+        numbers = range(FIRST_UNIT + k * count, FIRST_UNIT + (k + 1) * count)
+        campaigns |= units_in(setting, numbers)
+    return campaigns
+
+
+def compare(title, campaigns_of, variants, ratio, counts, is_told_noise=True):
+    """Print a line for each variant: the ratio of one score to the whole scheme's, and some figures of its own."""
+    rows = []
+    for name, patches in {WHOLE: {}, **variants}.items():
+        scheme = Variant(is_told_noise, patches)
+        rows.append(
+            Row(name, campaigns_of(name), [ratio, *counts], Wrapped(scheme) if name == IMPLIED else scheme)
         )
+    if not (variants and rows[0].campaigns):
+        return
+    results = scoreboard.run(rows, earlier={})
+    print(
+        f"\n{title}, {len(rows[0].campaigns)} campaigns: {ratio.score}; {'; '.join(f.name for f in counts)}; raised"
+    )
+    for row in rows:
+        changes = np.log(
+            scoreboard.scores_of(row, results, ratio.score)
+            / scoreboard.scores_of(rows[0], results, ratio.score)
+        )
+        error = np.nanstd(changes, ddof=1) / math.sqrt(len(changes))
+        own = [figure.of(scoreboard.scores_of(row, results, figure.score)) for figure in counts]
+        cells = "".join(f"{value:8.3g}" for value in [*own, len(scoreboard.errors_of(row, results))])
+        print(f"{row.name:30}{math.exp(np.nanmean(changes)):5.2f} +- {error:.2f}{cells}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help="parts or rules; by default all")
-    parser.add_argument("--still", type=int, default=12, help="plants; the noise is not given")
-    parser.add_argument("--moving", type=int, default=4, help="plants")
+    parser.add_argument("--units", type=int, default=2, help="plants of each family in each setting")
+    parser.add_argument("--hard", type=int, default=12, help="hard generated plants; the noise is not given")
+    parser.add_argument("--moving", type=int, default=6, help="moving generated plants")
     args = parser.parse_args()
-    logging.disable(logging.WARNING)
 
     def chosen(variants):
         return {name: patches for name, patches in variants.items() if name in (args.names or variants)}
 
-    if args.still:
-        print("Still plants: regret")
-        plants = {str(k): generated.hard(k) for k in range(args.still)}
-        compare(plants, chosen(ON_ANY_PLANT), False, lambda table: table["regret"].to_numpy(), "violations")
-    if args.moving:
-        print("Moving plants: mean gap after run 20")
-        plants = {str(k): generated.moving(k) for k in range(args.moving)}
-        compare(
-            plants,
-            chosen(ON_MOVING_PLANTS),
-            True,
-            lambda table: [np.mean(g[20:]) for g in table["gaps"]],
-            "over",
-        )
+    stuck, regret = figures.ENDED_STUCK, figures.MEAN_REGRET
+    units = partial(process_units, [SETTINGS[name] for name in ("plain", "loud", "wild")], args.units)
+    compare("Process units", units, chosen(ON_STILL_PLANTS), regret, [stuck, *figures.OVER_A_LIMIT])
+    hard = partial(generated_plants, generated.hard, args.hard)
+    compare(
+        "Hard plants", hard, chosen(ON_STILL_PLANTS), regret, [stuck, figures.VIOLATIONS], is_told_noise=False
+    )
+    moving = partial(generated_plants, generated.moving, args.moving)
+    compare("Moving plants", moving, chosen(ON_MOVING_PLANTS), figures.MEAN_GAP, [figures.RUNS_OVER])
+    tripping = partial(process_units, [Setting(trips=True)], args.units)
+    most_trips = replace(TRIPS, name="most trips", statistic=figures.largest)
+    compare("Units that trip", tripping, chosen(ON_TRIPPING_PLANTS), regret, [TRIPS, most_trips])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""Two yardsticks for the default scheme on moving plants, and the cost of an ask late in a long campaign.
+"""The living reactor against its targets, two yardsticks on moving plants, and the cost of an ask late in a campaign.
 
-python benchmarks/moving.py [yardsticks] [long]
+python benchmarks/moving.py [targets] [yardsticks] [long]
 
 The default scheme's own figures on these plants come from `python benchmarks/scoreboard.py moving`.
 """
@@ -10,19 +10,46 @@ import logging
 import time
 import tracemalloc
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import scoreboard
 from comparison import LOSS, MEAN_GAP, RUNS_OVER
-from scoreboard_rows import GROUPS
+from scoreboard_rows import GROUPS, study_scores
 
 import pyomo_ma as ma
 from pyomo_ma.models import williams_otto_living as living
 
 # The usual practice, which shifts the model by its filtered error and does not correct any slope.
 BIAS_UPDATE = ("cay", {"gain": 0.8})
+# The most that each row of the scoreboard may lose, and be over a limit, in per cent.
+TARGETS = {
+    "reactor-still": (0.1, 0.0),
+    "reactor-feed-moves": (0.4, 2.5),
+    "reactor-ages": (1.0, 2.5),
+    "reactor-both": (1.5, 2.5),
+    "williams-otto-living": (3.0, 2.5),
+}
+NEW_SEEDS = range(500, 520)  # neither the scoreboard nor the scheme's development has used these
+
+
+def targets():
+    """Print the living reactor's median loss and mean share of runs over a limit on new seeds, with their targets."""
+    rows = []
+    for row in GROUPS["moving"]:
+        if row.name in TARGETS:
+            make_case = row.campaigns["seed 0"].args[0]
+            campaigns = {f"seed {seed}": partial(study_scores, make_case, seed) for seed in NEW_SEEDS}
+            rows.append(replace(row, campaigns=campaigns, figures=(LOSS, RUNS_OVER)))
+    results = scoreboard.run(rows, earlier={})
+    for row in rows:
+        for figure, target in zip(row.figures, TARGETS[row.name]):
+            value = figure.of(scoreboard.scores_of(row, results, figure.score))
+            print(f"{row.name:<24}{figure.name:<30}{scoreboard.formatted(value):>8} (target {target})")
+        for name, error in scoreboard.errors_of(row, results).items():
+            print(f"{row.name}, {name} raised {error}")
 
 
 @dataclass(frozen=True)
@@ -95,7 +122,7 @@ def long_campaign():
         )
 
 
-BENCHMARKS = {"yardsticks": yardsticks, "long": long_campaign}
+BENCHMARKS = {"targets": targets, "yardsticks": yardsticks, "long": long_campaign}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -7,7 +7,8 @@ The groups, which together take about a quarter of an hour on two cores, are the
 cases   The bundled cases that hold still, with their noise given, and the controller on the dynamic reactor.
 hard    Eastman, SnAr, the kite and generated plants with the noise not given, and the flowsheet without `uncertain`.
 moving  The living reactor, the evaporator and generated moving plants. Loss and runs over a limit count from run 21.
-units   The process units: plain, with loud noise that is not given, with a wild reading, and with declared parameters.
+units   The process units: plain, with loud noise that is not given, with a wild reading, with declared parameters,
+        and with strict limits.
 
 To renew the release's scores, run this with an interpreter that has the release installed, and give
 `--save benchmarks/released_scores.json --label TEXT`.

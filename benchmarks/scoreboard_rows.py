@@ -75,7 +75,12 @@ def unit_scores(family_name, number, setting, scheme):
     family = next(family for family in process_units.FAMILIES if family.name == family_name)
     plant = unit_campaigns.draw_plant(family, number)
     gaps, excesses = unit_campaigns.operate(plant, setting, number, scheme)
-    return {"regret": gaps.sum(), "final_gap": gaps[-LAST_RUNS:].mean(), "excess": excesses.max()}
+    return {
+        "regret": gaps.sum(),
+        "final_gap": gaps[-LAST_RUNS:].mean(),
+        "excess": np.nanmax(excesses),
+        "trips": np.isnan(excesses).sum(),
+    }
 
 
 def control_scores(_scheme):
@@ -128,12 +133,12 @@ def plants_of(generate, count):
     return {f"plant {number}": partial(study_scores, partial(generate, number), 0) for number in numbers}
 
 
-def units_in(setting):
-    """Return one campaign on each of the process units."""
+def units_in(setting, numbers=range(PLANTS_PER_FAMILY)):
+    """Return one campaign on the plants with these numbers in each family of process units."""
     return {
         f"{family.name} {number}": partial(unit_scores, family.name, number, setting)
         for family in process_units.FAMILIES
-        for number in range(PLANTS_PER_FAMILY)
+        for number in numbers
     }
 
 

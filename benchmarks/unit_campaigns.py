@@ -33,6 +33,7 @@ WIDEST_RANGE = 0.9  # of the nominal value on each side, which keeps the paramet
 RUNS = 30  # with four inputs at most, the last ten runs should all be at the optimum
 WILD_RUNS = (2, 3, 4, 5, 6)  # so early that there are few other runs to contradict a wild reading
 WILD_FACTORS = (0.8, 1.25)  # these errors are far beyond the noise, but could pass for the model's
+TRIPS_AT = 0.7  # of the way to the optimum, so that the plant is drawn on toward its trip
 MISSING_VALUE_CODE = -9999.0  # what many data historians record for a failed sensor
 
 
@@ -156,6 +157,8 @@ class Setting:
         has_wild_reading: Whether one early reading of one output is grossly wrong.
         declares_parameters: Whether the model's parameters are declared as `uncertain`.
         is_strict: Whether every limit has an `overshoot` of 0.
+        trips: Whether the plant trips part of the way to its optimum, in the input that has to move most.
+        trust_region: The option of that name.
     """
 
     loudness: float = 1
@@ -163,6 +166,8 @@ class Setting:
     has_wild_reading: bool = False
     declares_parameters: bool = False
     is_strict: bool = False
+    trips: bool = False
+    trust_region: float | None = 0.25
 
 
 SETTINGS = {
@@ -181,6 +186,16 @@ def with_wild_reading(readings, seed):
     return {**readings, name: wild_values[seed % len(wild_values)]}
 
 
+def is_tripped(plant, u):
+    """Return whether the input that has to move most, in ranges, has gone beyond its trip."""
+    moves = {
+        name: (plant.optimum[name] - plant.start[name]) / (high - low)
+        for name, (low, high) in plant.family.bounds.items()
+    }
+    name = max(moves, key=lambda name: abs(moves[name]))
+    return (u[name] - plant.start[name]) / (plant.optimum[name] - plant.start[name]) > TRIPS_AT
+
+
 def operate(plant, setting, seed, scheme=None):
     """Run one campaign on a plant, and judge each run by the plant's noise-free outputs.
 
@@ -192,10 +207,15 @@ def operate(plant, setting, seed, scheme=None):
 
     Returns:
         Two arrays with one entry for each run. The first is the gap, which is the share of the possible gain that the
-        run misses. The second is the largest excess over a limit, in that limit's scale.
+        run misses. The second is the largest excess over a limit, in that limit's scale. A run that trips has
+        a gap of 1 and an excess of NaN.
     """
     family, model = plant.family, build_model(plant)
-    options = {"inputs": list(family.bounds), "outputs": list(family.noise)}
+    options = {
+        "inputs": list(family.bounds),
+        "outputs": list(family.noise),
+        "trust_region": setting.trust_region,
+    }
     if setting.declares_parameters:
         options["uncertain"] = uncertain_parameters(family, model)
     if setting.is_strict:
@@ -211,6 +231,11 @@ def operate(plant, setting, seed, scheme=None):
         trial = campaign.ask()
         if "raised an error" in str(trial.explanation):
             raise RuntimeError(str(trial.explanation))
+        if setting.trips and is_tripped(plant, trial.inputs):
+            campaign.fail(trial, "tripped")
+            gaps.append(1.0)
+            largest_excesses.append(np.nan)
+            continue
         cost, excesses = family.assess(trial.inputs, plant.truth)
         gaps.append(max(cost - plant.optimal_cost, 0) / (plant.start_cost - plant.optimal_cost))
         largest_excesses.append(excesses.max())

@@ -74,9 +74,8 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: boo
 
 
 def _propose(loop: Loop, context: Context, before: Event) -> tuple[Proposal, Event]:
-    return propose(
-        loop.scheme, loop.ledger, context, before, loop.tracker.scheme_state(before, context.problem)
-    )
+    state = loop.tracker.scheme_state(before, context.problem)
+    return propose(loop.scheme, loop.ledger, context, before, state, loop.holds)
 
 
 def _keep_pending(

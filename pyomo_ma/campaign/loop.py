@@ -31,6 +31,7 @@ class Loop:
         given: The arguments of the campaign.
         explains: Whether to work out each step's diagnostics. A study has no use for them.
         muted: The topics of `warnings.findings` that are not to be logged.
+        holds: Whether an error in the scheme holds the plant. A study has it raised, to count it as a failure.
 
     Attributes:
         journal: It records the events.
@@ -38,10 +39,13 @@ class Loop:
         publisher: It writes the latest correction to the Pyomo block.
     """
 
-    def __init__(self, given: Arguments, explains: bool = True, muted: Collection[str] = ()) -> None:
+    def __init__(
+        self, given: Arguments, explains: bool = True, muted: Collection[str] = (), holds: bool = True
+    ) -> None:
         opened = open_campaign(given)
         self.scheme = opened.scheme
         self.explains = explains
+        self.holds = holds
         self.journal = Journal(opened.ledger, opened.store)
         self.publisher = Publisher()
         self._lock = threading.RLock()

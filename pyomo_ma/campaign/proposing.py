@@ -31,7 +31,7 @@ def visible_runs(scheme: Scheme, runs: Sequence[Run]) -> list[Run]:
 
 @working("choosing the next trial")
 def propose(
-    scheme: Scheme, ledger: Ledger, context: Context, before: Event, state: State
+    scheme: Scheme, ledger: Ledger, context: Context, before: Event, state: State, holds: bool
 ) -> tuple[Proposal, Event]:
     """Return the safe proposal, and the fields that record the scheme's part of it in an asked event.
 
@@ -41,6 +41,7 @@ def propose(
         context: The problem and the runs of this ask.
         before: The asked event whose verdicts and bases hold unless the proposal has its own.
         state: The scheme's state after that event, which the scheme may change.
+        holds: If False, an error is raised on, unless it is only a failed solve.
     """
     problem, runs = context.problem, context.runs
     visible = visible_runs(scheme, runs)
@@ -55,14 +56,14 @@ def propose(
         try:
             proposal = scheme.propose(problem.with_bounded_effort(), visible, state, rng)
         except Exception as error:
-            proposal = _hold_after(error, problem, last_good)
+            proposal = _hold_after(error, problem, last_good, holds)
         else:
             fields["state"] = to_json(state)
     proposal = guard.made_safe(problem, visible, proposal)
     try:
         proposal = within_strict_limits(context, proposal)
     except Exception as error:
-        proposal = guard.made_safe(problem, visible, _hold_after(error, problem, last_good))
+        proposal = guard.made_safe(problem, visible, _hold_after(error, problem, last_good, holds))
     status = Status.WAITING if "repeats" in fields else Status.of_note(proposal.notes.get("status"))
     fields |= {"kind": proposal.kind, "inputs": proposal.inputs, "status": status and status.name}
     fields["set_aside"] = (
@@ -75,10 +76,12 @@ def propose(
     return proposal, fields
 
 
-def _hold_after(error: Exception, problem: Problem, last_good: Run | None) -> Proposal:
+def _hold_after(error: Exception, problem: Problem, last_good: Run | None, holds: bool) -> Proposal:
     """Return the proposal to hold the plant after an error. Unless a solve has failed, the traceback is logged."""
     if isinstance(error, (SolveError, np.linalg.LinAlgError)):
         return guard.hold(problem, last_good, error)
+    if not holds:
+        raise error
     logger.error(
         "The scheme raised an error. This is a fault in the scheme, and no result is lost.", exc_info=error
     )

@@ -20,7 +20,7 @@ def cautious(posterior: Posterior, caution: float) -> Posterior:
     """Return the posterior at the amplitudes by which risk is judged.
 
     Each static amplitude is at least a share of its prior median, times the `caution`. A noise that was not given is
-    raised by its own standard deviation.
+    raised until Gaussian quantiles stand in for those of Student's t.
     """
     own = posterior.amplitudes.own.copy()
     static = slice(len(STATIC))
@@ -29,11 +29,11 @@ def cautious(posterior: Posterior, caution: float) -> Posterior:
     share = constants.LEAST_SHARE * caution / coverage**2
     own[:, static] = np.maximum(own[:, static], np.log(share))
 
-    # This is the Fisher information of the noise's log amplitude. It is about twice the number of repeats.
+    # The noise has been seen with these degrees of freedom, which are about the number of repeats.
     part = PARTS.index("unknown_noise")
     shares = posterior.variances[:, part, None, None] * posterior.precision @ posterior.parts[:, part]
-    information = 2 * np.einsum("ijk,ikj->i", shares, shares)
-    own[:, part] += constants.NOISE_CAUTION / np.sqrt(information + 1 / constants.WIDE_SPREAD**2)
+    freedom = np.einsum("ijk,ikj->i", shares, shares)
+    own[:, part] += 1 / (freedom / constants.STUDENT + 1 / np.log(constants.UNSEEN_NOISE))
     return posterior.with_amplitudes(replace(posterior.amplitudes, own=own))
 
 

@@ -77,7 +77,8 @@ OUT_OF_ORDER = 10.0  # usual intervals by which a believed time may contradict t
 
 # Outliers and limits.
 SURPRISE = 5.0  # standard deviations. Chance gives that once in a million runs
-IMPLAUSIBLE = 3.5  # the same once the amplitudes have adapted to it: a repeat is cheaper than a misled step
+# The same once the amplitudes have adapted to a value whose noise is given. A repeat is cheaper than a misled step.
+IMPLAUSIBLE = 3.5
 AT_HOME = 3.0  # standard deviations within which a wild value counts again: less, so that no verdict flickers
 # In scales: a surprise that is so far off, and has the wrong sign, is a code for a failed sensor.
 IMPOSSIBLE = 30.0
@@ -90,7 +91,10 @@ TOLERATED = 0.008  # of a limit's scale: an excess, or an uncertainty, that is t
 LEAST_SHARE = 0.5  # of a static amplitude's prior median: the runs so far say little about new directions
 # Beyond so many runs for each coordinate, they have covered all directions, and that share falls with their square.
 RUNS_PER_COORDINATE = 1.5
-NOISE_CAUTION = 0.7  # standard deviations by which the logarithm of an unknown noise is raised
+STUDENT = (
+    2.3  # with n degrees of freedom, the 0.5 % quantile of t is about exp(this / n) times the Gaussian one
+)
+UNSEEN_NOISE = 4.0  # the most that an unknown noise is raised by, before any run has been repeated
 USUAL_MISS = 1.5  # standard deviations toward a limit. A run that misses by more raises the caution
 MOST_CAUTION = 4.0  # a larger miss is a surprise, which the amplitudes themselves learn from
 CAUTION_KEPT = 0.8  # of its logarithm, from one run to the next: half of it is gone after three runs
@@ -100,6 +104,9 @@ CAUTION_KEPT = 0.8  # of its logarithm, from one run to the next: half of it is 
 WALL_KINDS = {"input": 0.4, "output": 0.3, "oblique": 0.2, "nearness": 0.05}
 CHANCE_FAILURES = 0.5  # a plant is presumed to fail by chance so many times
 CHANCE_RUNS = 10.0  # in so many runs, or more often if it has done so amid good runs
+SET_ASIDE_WEIGHT = (
+    1.7  # failures that a surprise beyond a limit counts for, since wild values are rarer than those
+)
 VOID = 0.01  # in ranges: a second failure in a row voids the earlier runs within twice this distance
 FAILURES_LAST = 1000  # runs, after which the plant may have changed too much for a failure to tell
 MOST_FAILURES = 24  # the latest that are explained: far more than it takes to find a wall
@@ -113,4 +120,3 @@ MOST_JUDGED = 8  # runs that one ask tests for a surprise; more new ones are tak
 MOST_CHANGES = 9  # step changes that are remembered; the window seldom reaches back over more
 RECENT = 64  # runs for which an outlier or an experiment still bears on a decision
 MOST_PARAMETERS = 6  # combinations of them; each costs one more factorization per simulation
-SCREENING_CAUTION = 1.0

@@ -70,6 +70,7 @@ def walls_of(estimate: PlantEstimate) -> Walls | None:
     has_failed = np.array([_has_failed(estimate, run) for run in runs])
     x = coordinates_of(problem, runs, estimate.center.inputs)
     weights, is_good = _evidence(x, has_failed)
+    weights[[run.usable for run in runs]] *= constants.SET_ASIDE_WEIGHT
     latest = np.flatnonzero(has_failed)[-constants.MOST_FAILURES :]
     if not (is_good.any() and len(latest)):
         return None

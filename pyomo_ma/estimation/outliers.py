@@ -236,11 +236,9 @@ def _is_surprising(posterior: Posterior, row: int, site: int) -> bool:
     others[row, site] = False
     without = learned(posterior.given(others))
     unadapted = without.given(posterior.observed)
-    if (
-        _innovations(cautious(without, constants.SCREENING_CAUTION).given(posterior.observed))[row, site]
-        < THRESHOLD
-    ):
+    if _innovations(cautious(without, caution=1.0).given(posterior.observed))[row, site] < THRESHOLD:
         return False
     adapted = max(posterior.log_density, learned(unadapted, THOROUGH).log_density)
     statistic = 2 * (without.log_density - adapted) - np.log(unadapted.left_out()[1][row, site])
-    return bool(statistic > constants.IMPLAUSIBLE**2)
+    is_noise_given = posterior.runs.unknown_noise[row, site] == 0
+    return bool(statistic > (constants.IMPLAUSIBLE**2 if is_noise_given else THRESHOLD))

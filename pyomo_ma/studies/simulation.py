@@ -22,7 +22,6 @@ from pyomo_ma.errors import SolveError, TrialFailed
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plants.simulated import Noise
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.status import Status
 from pyomo_ma.validation import is_finite, listing, read_values
 
 logger = logging.getLogger(__name__)
@@ -51,7 +50,8 @@ def simulate(
             "The case has no simulated plant. Give it one, or use `pyomo-ma ask` and `tell` on the real one."
         )
     arguments = Arguments(setup.model, setup.scheme, setup.start, setup.noise, seed)
-    loop = Loop(arguments, diagnostics, muted=["start"])  # a simulated plant takes no harm from its first run
+    # A simulated plant takes no harm from its first run.
+    loop = Loop(arguments, diagnostics, muted=["start"], holds=False)
     campaign, problem, noise = campaign_on(loop), loop.problem, Noise(setup.noise, seed)
     schedule = read_schedule(case, problem, runs, seed)
     if unknown := [name for name in case.laboratory if name not in problem.outputs]:
@@ -62,9 +62,6 @@ def simulate(
     reports = defaultdict(list)  # by the run after which they arrive
     for k, conditions in enumerate(schedule):
         trial = ask(loop, _disturbances(problem, conditions), None, thorough=k == 0)
-        asked = loop.ledger.asked[trial.id]
-        if asked["status"] == Status.SCHEME_FAILED.name:  # a plant would be held, but a study has to count it
-            raise RuntimeError(f"The scheme raised {asked['notes']['cause']}")
         try:
             exact, truth[k] = run_plant(case, loop.problem, trial.inputs, conditions)
         except TrialFailed as error:

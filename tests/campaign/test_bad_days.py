@@ -57,10 +57,9 @@ def test_an_error_in_a_scheme_holds_the_plant_and_says_why(tmp_path, caplog):
     assert 'raise KeyError("gone")' in caplog.text and "review raised IndexError" in caplog.text
 
 
-@pytest.mark.scheme_raises
 def test_a_study_counts_that_error_as_a_failure():
     table = ma.study("quadratic", {"fickle": Fickle(), "auto": "auto"}, seeds=1, workers=1, progress=False)
-    assert table["error"].tolist() == ["RuntimeError: The scheme raised KeyError: 'gone'", ""]
+    assert table["error"].tolist() == ["KeyError: 'gone'", ""]
 
 
 @pytest.mark.parametrize("change, longest", [(0, 0.2), (1e-9, 0.2), (0.002, 0.2), (0.1, 0.2), (0.5, 0.55)])

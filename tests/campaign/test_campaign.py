@@ -316,6 +316,7 @@ def test_runs_that_were_saved_again_with_fewer_digits_are_not_new():
     assert campaign.add_runs(pd.concat([table[:2], table[:1], table[2:3] * 1.0001], ignore_index=True)) == 2
 
 
+@pytest.mark.scheme_raises
 def test_a_scheme_may_use_any_plain_name_in_its_state_but_cannot_move_the_start():
     @dataclass(frozen=True)
     class Careless:
@@ -327,8 +328,7 @@ def test_a_scheme_may_use_any_plain_name_in_its_state_but_cannot_move_the_start(
 
     campaign = new(Careless())
     campaign.run(TOY.plant, 1)
-    with pytest.raises(ValueError, match="read-only"):
-        campaign.ask()
+    assert "read-only" in str(campaign.ask())
 
 
 def test_options_of_global_sensitivity_are_not_ignored_in_silence(caplog):

@@ -62,7 +62,6 @@ def test_no_run_of_any_scheme_crosses_a_strict_limit_and_most_of_the_gain_is_mad
     profits = history["true_profit"]
     assert profits.max() - profits.iloc[0] > 0.9 * (best_profit() - profits.iloc[0])
     if scheme:
-        assert operate(reactor(), scheme, seed, runs=30)["true_waste"].max() > 0.3
         assert set(history["moved_for"].dropna()) == {"limit"}
 
 
@@ -70,6 +69,7 @@ def test_long_probes_on_both_sides_are_moved_too():
     scheme = ma.ModifierAdaptation(gradient=ma.FiniteDifference(0.08, method="central"))
     history = operate(reactor(overshoot={"limit": 0}), scheme, runs=20)
     assert history["true_waste"].max() <= 0.3
+    assert operate(reactor(), scheme, runs=20)["true_waste"].max() > 0.33
     assert history["moved_for"][history["kind"] == "probe"].notna().any()
 
 

@@ -22,6 +22,7 @@ from small_process import (
 
 import pyomo_ma as ma
 from pyomo_ma.problem.solve.grid import on_grid
+from pyomo_ma.problem.solve.step import scaled_functions
 from pyomo_ma.problem.start import new_problem
 
 
@@ -154,7 +155,7 @@ def test_the_grid_point_is_the_nearest_that_keeps_the_limit():
     allowed = grid[grid[:, 0] + grid[:, 1] ** 2 <= 0.7 + 1e-9]
     for second in np.linspace(0.11, 0.79, 9):
         wish = np.array([0.7 - second**2, second])
-        found = on_grid(problem, wish, problem.no_modifiers(wish))
+        found = on_grid(problem, wish, scaled_functions(problem, problem.no_modifiers(wish)))
         assert found[0] + found[1] ** 2 <= 0.7 + 1e-9
         assert np.abs(found - wish).sum() == pytest.approx(np.abs(allowed - wish).sum(axis=1).min())
 

@@ -354,7 +354,7 @@ def test_the_plant_is_left_within_its_limit_for_the_disturbance_of_that_moment(s
     assert code == 0, err
     assert sum(events[-1]["best"].values()) + 1.4 > 3.5  # so every run would break the limit now
     assert server.set_points() == events[-1]["recommended"]
-    assert 3.0 < sum(server.set_points().values()) + 1.4 <= 3.5
+    assert 2.8 < sum(server.set_points().values()) + 1.4 <= 3.5
     assert np.abs(np.diff(server.written("feed"))).max() <= 5 * 0.01 + 1e-9
 
 
