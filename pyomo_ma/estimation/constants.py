@@ -25,7 +25,7 @@ CHANGE_PARTS = {
 SINGLE_SLOPE = 0.4  # of `slope`: each slope has an amplitude of its own on top of that
 SHARED_PARAMETERS = 0.5  # in half ranges: the parameter error that all outputs share
 SHARED_DRIFT = 1e-3  # the same per interval: a plant that fouls or deactivates changes a parameter
-UNKNOWN_NOISE = 2e-3  # in scales, where the user gives none
+UNKNOWN_NOISE = 5e-3  # in scales, where the user gives none: a plant's meters are seldom much better
 LEAST_NOISE = 3e-7  # in scales: the rounding of a simulation
 
 # The standard deviations of those amplitudes' logarithms.
@@ -94,10 +94,10 @@ RUNS_PER_COORDINATE = 1.5
 STUDENT = (
     2.3  # with n degrees of freedom, the 0.5 % quantile of t is about exp(this / n) times the Gaussian one
 )
-UNSEEN_NOISE = 4.0  # the most that an unknown noise is raised by, before any run has been repeated
+UNSEEN_NOISE = 5.0  # the most that an unknown noise is raised by, before any run has been repeated
 USUAL_MISS = 1.5  # standard deviations toward a limit. A run that misses by more raises the caution
 MOST_CAUTION = 4.0  # a larger miss is a surprise, which the amplitudes themselves learn from
-CAUTION_KEPT = 0.8  # of its logarithm, from one run to the next: half of it is gone after three runs
+CAUTION_KEPT = 0.7  # of its logarithm, from one run to the next: half of it is gone after two runs
 
 # Where the plant fails.
 # The prior probability, per range, of a wall on one input, on one output, in any direction, or around a failed run.

@@ -38,5 +38,7 @@ ACTIVE = 2e-3  # in ranges: the distance within which a constraint counts as act
 TRIED = 3  # candidates that are moved to where they could be run, until one still pays there
 PROMISES = 3.0  # experiments' worth of trust that a campaign starts with
 BEST_FIND = 5.0  # times its promise is the most that one experiment counts for, so that one find excuses few
-KEEP = 0.5
-KNOWN = 0.5  # of the noise: a result whose difference from the best point's is in less doubt is already known
+LIKENESS = 0.5  # in usual radii: how far a candidate is moved rather than lose all of its uncertainty
+KNOWN = (
+    0.5  # of the noise: a result that differs from the best point's by less doubt than this is already known
+)

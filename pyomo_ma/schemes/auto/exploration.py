@@ -109,9 +109,11 @@ def _runnable(subproblem: Subproblem, inputs: Array, near: Point, weights: Array
         values, gradients = subproblem.scaled(point)
         away = (point.inputs - inputs) / reach
         value, slopes = deviation(point)
-        lost = constants.KEEP * max(1 - value / wanted, 0.0)
+        lost = constants.LIKENESS * max(1 - value / wanted, 0.0)
         values[0] = (away @ away + lost**2) / 2 * constants.USUAL_RADIUS**2
-        gradients[0] = (away / reach - constants.KEEP * lost * slopes / wanted) * constants.USUAL_RADIUS**2
+        gradients[0] = (
+            away / reach - constants.LIKENESS * lost * slopes / wanted
+        ) * constants.USUAL_RADIUS**2
         return values, gradients
 
     with suppress(SolveError):
