@@ -205,6 +205,8 @@ class Campaign:
         - `mismatch[output]`, `noise[output]`: plant minus model, and the run's own standard deviation.
         - `failed`, `set_aside`: whether the run failed, and whether it is taken for wrong or outdated.
         - `status`: why the step was taken, or the reason for the failure.
+        - `cause`: the error, if no step could be computed.
+        - `moved_for`: the strict limits for which the trial was moved from what its scheme proposed, if any.
         - `center`, `radius`: the trial from which the step was taken, and the trust region.
         - `predicted_change`, `measured_change`: in the objective, from the centre. `Auto` adds
           `predicted_change_std` and `predicted_objective`.

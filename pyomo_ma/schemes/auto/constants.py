@@ -38,7 +38,6 @@ ACTIVE = 2e-3  # in ranges: the distance within which a constraint counts as act
 TRIED = 3  # candidates that are moved to where they could be run, until one still pays there
 PROMISES = 3.0  # experiments' worth of trust that a campaign starts with
 BEST_FIND = 5.0  # times its promise is the most that one experiment counts for, so that one find excuses few
-LIKENESS = 0.5  # in usual radii: how far a candidate is moved rather than lose all of its uncertainty
-KNOWN = (
-    0.5  # of the noise: a result that differs from the best point's by less doubt than this is already known
-)
+LIKENESS = 0.125  # in ranges: how far a candidate is moved rather than lose all of its uncertainty
+# Of the noise. If a run's difference from the best point is in less doubt than this, its result is already known.
+KNOWN = 0.5
