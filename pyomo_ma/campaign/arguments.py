@@ -43,7 +43,7 @@ def read_outputs(what: str, given: Any, names: Sequence[str]) -> Array:
     of `NO_VALUE` or more in size is NaN too, with a warning.
     """
     values = read_values(what, given, names, optional=True)
-    for j in np.flatnonzero(np.abs(values) >= NO_VALUE):
+    for j in np.flatnonzero(np.abs(values) >= NO_VALUE).tolist():
         logger.warning(
             "%s: %s is %g, which is taken for a missing value. Amend it if you can.",
             what,

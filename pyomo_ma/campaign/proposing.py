@@ -31,7 +31,7 @@ def visible_runs(scheme: Scheme, runs: Sequence[Run]) -> list[Run]:
 
 @working("choosing the next trial")
 def propose(
-    scheme: Scheme, ledger: Ledger, context: Context, before: Event, state: State, holds: bool
+    scheme: Scheme, ledger: Ledger, context: Context, before: Event, state: State, holds: bool = True
 ) -> tuple[Proposal, Event]:
     """Return the safe proposal, and the fields that record the scheme's part of it in an asked event.
 

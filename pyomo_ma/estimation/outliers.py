@@ -88,7 +88,7 @@ def _earlier_culprit(estimate: PlantEstimate, new: Run, row: int) -> Run | None:
     Among the first few runs, a wild value passes for a steep slope, and makes the next true value look wild.
     """
     posterior, site, place = estimate.posterior, estimate.runs.index(new), np.searchsorted(estimate.rows, row)
-    others = [other for other in np.flatnonzero(posterior.observed[place]) if other != site]
+    others = [other for other in np.flatnonzero(posterior.observed[place]).tolist() if other != site]
     if not 2 <= len(others) <= constants.NEWEST:
         return None
 
