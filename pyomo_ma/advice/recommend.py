@@ -51,7 +51,9 @@ def recommend(estimate: PlantEstimate) -> Array | None:
                 safe += [point] if evident.is_met(point) else []
     if not safe:
         return None
-    failed = [run.inputs for run in estimate.context.runs if run.outcome == "failed" and subproblem.walls]
+    failed = [run.inputs for run in estimate.context.runs if run.outcome == "failed"]
+    if subproblem.walls is None:  # so they all failed by chance
+        failed = []
 
     def demerit(point: Point) -> tuple[bool, float]:
         # A trial may risk a failure to learn from it. Near one, only set points that have been run are to be held.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pyomo_ma.campaign.measurement import circumstances
 from pyomo_ma.campaign.opening import checkpoint_for_store
 from pyomo_ma.campaign.proposing import propose, visible_runs
 from pyomo_ma.campaign.storage.ledger import Event
+from pyomo_ma.campaign.strict import within_strict_limits
 from pyomo_ma.campaign.times import Time, doubt_of_times, time_in_numbers
 from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.campaign.warnings import findings
@@ -43,7 +45,8 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: boo
         thorough: Whether to walk through the whole Pyomo model for edits that cannot be followed.
     """
     ledger, tracker, pending = loop.ledger, loop.tracker, loop.ledger.pending_id
-    in_use = credible(loop.problem, loop.problem.conditions_on_model | dict(disturbances), warns=True)
+    # A value that is set on the model is warned of here too, since that is how it enters this ask.
+    in_use = credible(loop.problem, ledger, loop.problem.conditions_on_model | dict(disturbances), warns=True)
     disturbances = {name: value for name, value in disturbances.items() if name in in_use}
     before = ledger.current if pending is None else ledger.preceding(pending)
     if pending is not None:
@@ -61,6 +64,8 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: boo
     event |= circumstances(problem.conditions_by_name, time)
     if problem.conditions:
         event["on_model"] = problem.conditions_on_model
+    if strictness := _strictness(loop, context):
+        event["strict"] = strictness
     if pending is not None:
         event["replaces"] = pending
     advisor = Advisor(context)
@@ -91,6 +96,8 @@ def _keep_pending(
         cause = "was asked under other disturbances"
     elif not problem.region.admits(inputs):
         cause = "is outside the new bounds"
+    elif asked.get("strict") != _strictness(loop, context) and _is_too_risky(context, asked):
+        cause = "is no longer safe enough for a strict limit"
     elif time is not None and _wait_since(context, proposed_at) > LONG_WAIT:
         with captured():
             moves = (_propose(loop, context, before)[0].inputs - inputs) / problem.region.span
@@ -106,6 +113,23 @@ def _keep_pending(
         again = {"replaces": number, "proposed_at": proposed_at, "on_model": on_model}
         loop.record([asked | again | circumstances({}, time)])
     return True
+
+
+def _strictness(loop: Loop, context: Context) -> Event | None:
+    """Return what a check against the strict limits rests on, or None if there are no such limits."""
+    problem = context.problem
+    amounts = problem.overshoot[problem.is_strict].tolist()
+    names = map(str, compress(problem.limits, problem.is_strict))
+    return {"version": loop.ledger.version, "overshoot": dict(zip(names, amounts))} if amounts else None
+
+
+def _is_too_risky(context: Context, asked: Event) -> bool:
+    """Return whether the strict limits would now move the trial of an asked event."""
+    inputs = np.array(asked["inputs"])
+    with suppress(SolveError, np.linalg.LinAlgError):
+        checked = within_strict_limits(context, Proposal(inputs))[0]
+        return bool(np.abs((checked.inputs - inputs) / context.problem.region.span).max() > ROUNDED)
+    return False
 
 
 def _wait_since(context: Context, time: Time) -> float:

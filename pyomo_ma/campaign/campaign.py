@@ -73,7 +73,7 @@ class Campaign:
         Args:
             disturbances: Their values now, by name. One that is left out keeps its latest value: the one that was last
                 given or that of a later imported run, unless you have set it on the model since. So does one that is
-                more than ten ranges outside its declared range, such as -9999.
+                a code such as -9999, far outside its declared range.
             time: A number in any unit, or a datetime. By default runs are one step apart.
         """
         loop = self._loop
@@ -359,7 +359,7 @@ class Campaign:
 def advisor_of(loop: Loop, disturbances: Any = None) -> Advisor:
     """Return the advice for now, under a user's disturbances and the latest values of those that are left out."""
     given = read_disturbances(disturbances, loop.problem.disturbances)
-    return loop.tracker.advisor(credible(loop.problem, given, warns=True))
+    return loop.tracker.advisor(credible(loop.problem, loop.ledger, given, warns=True))
 
 
 def campaign_on(loop: Loop) -> Campaign:

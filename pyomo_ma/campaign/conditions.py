@@ -11,7 +11,7 @@ from pyomo_ma.campaign.storage.ledger import Event, Ledger
 from pyomo_ma.campaign.times import time_in_numbers
 from pyomo_ma.modeling.upstream import upstream_of_outputs
 from pyomo_ma.nlp.pyomo_private import stored_value
-from pyomo_ma.problem.disturbances import DOUBTFUL, WILD, has_changed, ranges_outside
+from pyomo_ma.problem.disturbances import doubts, has_changed
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.recompiling import with_undeclared_conditions
 from pyomo_ma.validation import is_finite
@@ -68,25 +68,36 @@ def overruled_on_model(problem: Problem, given: Values) -> dict[str, float]:
     return {name: on_model[name] for name in given}
 
 
-def credible(problem: Problem, values: Values, warns: bool = False) -> dict[str, float]:
+def credible(problem: Problem, ledger: Ledger, values: Values, warns: bool = False) -> dict[str, float]:
     """Return these values of conditions without those of disturbances that are wild, such as -9999.
 
     If it `warns`, it logs each that is left out, and each that is kept although it is doubtful.
     """
-    conditions = np.array([values.get(name, np.nan) for name in problem.conditions])
+    earlier = _last_asked(problem, ledger)
+    arrays = (
+        np.array([each[name] for name in problem.conditions]) for each in (earlier, earlier | dict(values))
+    )
     kept = dict(values)
-    for item, outside in zip(problem.declaration.structure.disturbances, ranges_outside(problem, conditions)):
+    for item, is_doubtful, is_wild in zip(
+        problem.declaration.structure.disturbances, *doubts(problem, *arrays)
+    ):
         name = item.component.name
-        if warns and outside > DOUBTFUL:
+        if warns and is_doubtful:
             logger.warning(
                 "The disturbance %s is %g, far outside its declared range of %g to %g, so %s. If it is right, widen "
                 "that range.",
                 *(name, values[name], item.low, item.high),
-                "it is not used" if outside > WILD else "it forces no move beyond the trust region",
+                "it is not used" if is_wild else "it is followed with care",
             )
-        if outside > WILD:
+        if is_wild:
             del kept[name]
     return kept
+
+
+def _last_asked(problem: Problem, ledger: Ledger) -> dict[str, float]:
+    """Return the conditions of the last trial that was asked. Where it has none, they are the Pyomo model's."""
+    asked = next(reversed(ledger.asked.values()), {})
+    return problem.conditions_on_model | asked.get("disturbances", {})
 
 
 def latest_conditions(problem: Problem, ledger: Ledger) -> dict[str, float]:
@@ -96,27 +107,19 @@ def latest_conditions(problem: Problem, ledger: Ledger) -> dict[str, float]:
     But if the Pyomo model's value has been set since that trial, it is the latest. A wild value is passed over.
     """
     on_model = problem.conditions_on_model
-    if not problem.disturbances:
+    if not (ledger.asked and problem.disturbances):
         return on_model
-    usual = {
-        item.component.name: (item.low + item.high) / 2 for item in problem.declaration.structure.disturbances
-    }
-    if not ledger.asked:
-        return on_model | usual | credible(problem, on_model)
     number, asked = next(reversed(ledger.asked.items()))
     last_trial = ledger.results.get(number, asked)
     on_model_then = asked.get("on_model", {}) | last_trial.get("on_model", {})
     imported = [ledger.results[k] for k in range(number + 1, ledger.next_trial) if k in ledger.results]
     # An unknown time compares as neither earlier nor later, which leaves the trial in its place.
     latest = max([last_trial, *imported], key=lambda event: time_in_numbers(event.get("at")))
-    given = credible(problem, asked.get("disturbances", {})) | credible(
-        problem, latest.get("disturbances", {})
-    )
-    unchanged = [
-        name for name in problem.disturbances if name in given and on_model_then.get(name) == on_model[name]
-    ]
-    fall_back = {name: given.get(name, value) for name, value in usual.items()}
-    return on_model | fall_back | credible(problem, on_model) | {name: given[name] for name in unchanged}
+    last_asked = _last_asked(problem, ledger)
+    given = last_asked | credible(problem, ledger, latest.get("disturbances", {}))
+    newly_set = {name: value for name, value in on_model.items() if on_model_then.get(name) != value}
+    kept = {name: given[name] for name in problem.disturbances}
+    return on_model | kept | credible(problem, ledger, newly_set)
 
 
 def has_staled(problem: Problem, asked: Event, earlier: Values) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pyomo_ma.estimation.run import Run
 from pyomo_ma.logs import working
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.status import Status
+from pyomo_ma.schemes.auto import Auto
 from pyomo_ma.schemes.base import Proposal, Scheme, State, operating_run
 from pyomo_ma.validation import listing
 
@@ -60,8 +62,12 @@ def propose(
         else:
             fields["state"] = to_json(state)
     proposal = guard.made_safe(problem, visible, proposal)
+    if "check" in before:
+        fields["check"] = before["check"]
     try:
-        proposal = within_strict_limits(context, proposal)
+        proposal, memory = within_strict_limits(context, proposal)
+        if memory and not isinstance(scheme, Auto):
+            fields["check"] = to_json(asdict(memory))
     except Exception as error:
         proposal = guard.made_safe(problem, visible, _hold_after(error, problem, last_good, holds))
     status = Status.WAITING if "repeats" in fields else Status.of_note(proposal.notes.get("status"))

@@ -47,7 +47,7 @@ def tell(
     if number not in ledger.withdrawn:
         undeclared = problem.conditions[len(problem.disturbances) :]
         conditions |= {name: problem.conditions_on_model[name] for name in undeclared}
-    given = credible(problem, read_disturbances(disturbances, problem.disturbances), warns=True)
+    given = credible(problem, ledger, read_disturbances(disturbances, problem.disturbances), warns=True)
     measurement = Measurement(
         inputs=applied,
         outputs=measured,
@@ -127,21 +127,21 @@ def add_runs(loop: Loop, table: Any) -> int:
     )
     incomplete = {ledger.results[trial]["at"]: trial for trial in imported if ledger.missing(trial)}
     events = []
-    is_wild = []
     count = 0
     for run in past.unseen(ledger, past.read_past_runs(problem, table, ledger.time_kind)):
-        is_wild.append(credible(problem, run.disturbances) != run.disturbances)
         if completed := past.waiting_for(ledger, run, incomplete):
             events.append(_amended(problem, ledger, *completed))
         else:
             problem, waiver = (problem, {}) if count else _with_waiver(problem, ledger, run)
             events.append(told(problem, ledger.next_trial + count, run) | waiver)
+            if credible(problem, ledger, run.disturbances) != run.disturbances:
+                events[-1]["wild"] = True
             count += 1
-    if any(is_wild):
+    if wild := sum("wild" in event for event in events):
         logger.warning(
             "%d of the imported runs have a disturbance far outside its declared range. They are recorded, but not "
             "learned from. If those values are right, widen that range.",
-            sum(is_wild),
+            wild,
         )
     _record_measured(loop, context, events)
     return count
@@ -170,7 +170,7 @@ def _with_waiver(problem: Problem, ledger: Ledger, measurement: Measurement) -> 
 def _amended(problem: Problem, ledger: Ledger, number: int, measurement: Measurement) -> Event:
     """Return the event that completes a result. It keeps what was noted when that result was told."""
     before = ledger.results[number]
-    noted = {name: copy(before[name]) for name in ("far", "on_model", "waived") if name in before}
+    noted = {name: copy(before[name]) for name in ("far", "on_model", "waived", "wild") if name in before}
     return told(problem, number, measurement) | noted | {"type": "amended"}
 
 

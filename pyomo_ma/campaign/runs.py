@@ -11,7 +11,6 @@ from operator import attrgetter
 import numpy as np
 
 from pyomo_ma.campaign.arguments import without_codes
-from pyomo_ma.campaign.conditions import credible
 from pyomo_ma.campaign.measurement import Measurement, told
 from pyomo_ma.campaign.storage.ledger import Event, Ledger
 from pyomo_ma.campaign.times import time_in_numbers
@@ -62,6 +61,7 @@ def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str,
     defaults = {name: earlier.get(name, value) for name, value in problem.conditions_on_model.items()}
     outcome = "told" if "outputs" in event else event.get("type", "withdrawn")
     doubted = tuple(map(problem.outputs.index, event.get("far", ())))
+    has_wild_disturbance = "wild" in event
     revalued = outcome == "told" and event["revision"] != problem.revision
     if revalued:
         event = told(problem, trial, Measurement.of(event, defaults))
@@ -77,7 +77,6 @@ def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str,
     needed = [model_outputs, model_values, by_parameters, *([values] if np.isfinite(outputs).all() else [])]
     mismatch = outputs - model_outputs if problem.on_outputs else _to_modified(problem, values - model_values)
     conditions = defaults | event.get("disturbances", {})
-    is_credible = credible(problem, conditions) == conditions
     return Run(
         trial=trial,
         kind=ledger.kind(trial),
@@ -88,7 +87,7 @@ def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str,
         model_outputs=model_outputs,
         model_values=model_values,
         by_parameters=by_parameters,
-        usable=is_credible and all(np.isfinite(part).all() for part in needed),
+        usable=not has_wild_disturbance and all(np.isfinite(part).all() for part in needed),
         conditions=_frozen([conditions[name] for name in problem.conditions]),
         noise=array("noise", len(problem.outputs)),
         notes=ledger.asked.get(trial, {}).get("notes", {}),

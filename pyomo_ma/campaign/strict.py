@@ -12,66 +12,77 @@ import numpy as np
 
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.learning import estimate_plant
+from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.logs import captured
+from pyomo_ma.problem.disturbances import is_doubtful
 from pyomo_ma.problem.point import Point
+from pyomo_ma.problem.solve.step import Step
 from pyomo_ma.problem.status import Status
-from pyomo_ma.schemes.auto.acquisition import nearest_safe
+from pyomo_ma.schemes.auto.acquisition import excess_to_leave, nearest_safe
 from pyomo_ma.schemes.auto.subproblem import Subproblem
-from pyomo_ma.schemes.base import RETREAT, Proposal
+from pyomo_ma.schemes.base import RETREAT, Proposal, Run
 
 
-def within_strict_limits(context: Context, proposal: Proposal) -> Proposal:
+def within_strict_limits(context: Context, proposal: Proposal) -> tuple[Proposal, Memory | None]:
     """Return the proposal, moved as little as its strict limits need. Raises SolveError if it cannot be judged.
 
-    The proposal must have been made safe by the guard. If it is moved, the note "moved_for" names those limits.
+    The proposal must have been made safe by the guard. If it is moved, the note "moved_for" names those limits. The
+    second result is the memory of the estimate that judged it, or None if there was no need for one.
     """
-    problem = context.problem
+    problem, center = context.problem, proposal.center
     is_checked = proposal.checked is not None and np.array_equal(proposal.checked, proposal.inputs)
     has_runs = any(run.usable for run in context.runs)
     # Before the first run, the user knows the plant better than the model does.
     if is_checked or not problem.is_strict.any() or (problem.start_given and not has_runs):
-        return proposal
+        return proposal, None
     with captured():  # the estimate's verdicts on the runs are not the scheme's
         estimate = estimate_plant(replace(context, problem=problem.with_bounded_effort()))
+    memory = estimate.memory if has_runs else None
     subproblem = replace(Subproblem.around(estimate), walls=None, radius=math.inf)
     if not has_runs:
         # Nothing is known of the model's error, so the trial keeps as far from the limits as a retreat goes.
         margins = RETREAT * problem.function_scales[1:]
         subproblem = replace(subproblem, deviations=0 * margins, allowances=-margins)
-    elif proposal.center is not None:
-        center = estimate.problem.at(proposal.center.inputs)
+    elif center is not None:
         radius = proposal.radius if proposal.forced else problem.region.radius
-        subproblem = replace(subproblem, center=center, radius=radius)
+        subproblem = replace(subproblem, center=estimate.problem.at(center.inputs), radius=radius)
     subproblem = subproblem.keeping(problem.is_strict)
 
     wanted = estimate.problem.at(proposal.inputs)
-    if subproblem.is_met(wanted):
-        return proposal
-    at_risk = [limit.name for limit, value in zip(problem.limits, subproblem.limits(wanted)[0]) if value > 0]
-    safe = _in_place_of(subproblem, wanted, is_probe=proposal.kind == "probe")
+    is_at_risk = subproblem.limits(wanted)[0] > 0
+    if center is not None and is_doubtful(problem, center.conditions):
+        wanted, is_at_risk = estimate.problem.at(subproblem.origin), problem.is_strict
+    elif subproblem.is_met(wanted) or not is_at_risk.any():
+        return proposal, memory
+    step = (proposal.kind == "probe" and _opposite(subproblem, wanted)) or _nearest(
+        subproblem, wanted, center
+    )
     # What the scheme expected was for another point.
     notes = {name: note for name, note in proposal.notes.items() if not name.startswith("predicted_")}
-    notes["moved_for"] = ", ".join(dict.fromkeys(at_risk))
-    return replace(proposal, inputs=safe.inputs, notes=notes)
+    names = [limit.name for limit, counts in zip(problem.limits, is_at_risk) if counts]
+    notes["moved_for"] = ", ".join(dict.fromkeys(names))
+    if step.status != Status.OPTIMAL:
+        notes["status"] = step.status
+    return replace(proposal, inputs=step.inputs, notes=notes), memory
 
 
-def _in_place_of(subproblem: Subproblem, wanted: Point, is_probe: bool) -> Point:
-    """Return the safe point that best serves for the `wanted` one, or else the least unsafe point."""
-    problem = subproblem.problem
-    if is_probe:
-        # A probe shows the same slope on the other side of its centre, where it need not be cut short.
-        opposite = problem.region.project(2 * subproblem.center.inputs - wanted.inputs)
-        length = problem.region.distance(wanted.inputs, subproblem.center.inputs)
-        if opposite is not None and problem.region.distance(opposite, subproblem.center.inputs) > length / 2:
-            point = subproblem.on_grid(problem.at(opposite))
-            if subproblem.is_met(point):
-                return point
-    step, relaxed = nearest_safe(subproblem)
-    if step.status == Status.INFEASIBLE:
-        return relaxed.on_grid(step.point)
+def _opposite(subproblem: Subproblem, probe: Point) -> Step | None:
+    """Return the step to the other side of a probe's centre, which shows the same slope, if that is open and safe."""
+    region, center = subproblem.problem.region, subproblem.center.inputs
+    inputs = region.project(2 * center - probe.inputs, subproblem.origin, subproblem.radius)
+    if inputs is None or region.distance(inputs, center) <= region.distance(probe.inputs, center) / 2:
+        return None
+    point = subproblem.on_grid(subproblem.problem.at(inputs))
+    return Step(point, Status.OPTIMAL) if subproblem.is_met(point) else None
+
+
+def _nearest(subproblem: Subproblem, wanted: Point, center: Run | None) -> Step:
+    """Return the step to the safe point that is nearest to the `wanted` one, or else to the least unsafe point."""
+    excess_before = None if center is None else excess_to_leave(subproblem, center)
+    step, relaxed = nearest_safe(subproblem, excess_before)
+    if step.status != Status.OPTIMAL:
+        return replace(step, point=relaxed.on_grid(step.point))
     point = relaxed.on_grid(relaxed.nearest(wanted.inputs, step.point) or step.point)
-    return (
-        point
-        if relaxed.is_met(point) or not relaxed.is_met(relaxed.center)
-        else relaxed.on_grid(relaxed.center)
-    )
+    if not relaxed.is_met(point) and relaxed.is_met(relaxed.center):  # as on a coarse grid
+        point = relaxed.on_grid(relaxed.center)
+    return Step(point, Status.OPTIMAL)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -123,11 +124,15 @@ class Tracker:
             relative_noise=levels if isinstance(levels, float) else None,
             time=time_in_numbers(time),
         )
+        set_aside = asked.get("set_aside", [])
         if isinstance(self._scheme, Auto):
             memory = Memory.read(self.scheme_state(asked, problem), runs)
+        elif "check" in asked:  # the estimate goes on from the one that checked the strict limits
+            memory = Memory.read(json.loads(asked["check"]), runs)
+            set_aside = list(dict.fromkeys([*memory.set_aside, *set_aside]))
         else:  # the estimate starts afresh, with the scheme's own verdicts
             memory = Memory(changes=[asked["valid_from"]] if asked.get("valid_from") else [])
-        context = Context(problem, runs, replace(memory, set_aside=asked.get("set_aside", [])))
+        context = Context(problem, runs, replace(memory, set_aside=set_aside))
         check = check_balances(context, problem.balances)
         return reconciled(context, check) if check else context
 

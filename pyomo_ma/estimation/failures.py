@@ -19,7 +19,6 @@ from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.prior import coordinates_of
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array, unit_rows
-from pyomo_ma.problem.disturbances import WILD, ranges_outside
 
 OBLIQUE = 128  # directions at random, always the same: a few degrees apart for two or three coordinates
 BEYOND = 1e-6  # in ranges: a failure that lies less far beyond the good runs is at one of them
@@ -63,10 +62,10 @@ class Walls:
 def walls_of(estimate: PlantEstimate) -> Walls | None:
     """Return what the recent runs say about where the plant fails, or None if no wall explains any failure."""
     problem = estimate.problem
-    runs = [run for run in estimate.context.runs[-constants.FAILURES_LAST :] if run.outcome != "withdrawn"]
+    recent = estimate.context.runs[-constants.FAILURES_LAST :]
+    runs = [run for run in recent if run.usable or (run.kind != "past" and run.outcome != "withdrawn")]
     if not any(_has_failed(estimate, run) for run in runs):
         return None
-    runs = [run for run in runs if run.usable or (ranges_outside(problem, run.conditions) <= WILD).all()]
     has_failed = np.array([_has_failed(estimate, run) for run in runs])
     x = coordinates_of(problem, runs, estimate.center.inputs)
     weights, is_good = _evidence(x, has_failed)

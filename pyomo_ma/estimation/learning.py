@@ -48,7 +48,7 @@ def estimate_plant(context: Context, every_output: bool = False, relinearizes: b
     # After an import, or for outputs that were not modelled, the amplitudes are far from their mode.
     is_cold = len(new_runs) > constants.MOST_JUDGED or every_output
     if is_cold:
-        memory = _warmed_up(fitter, memory, new_runs[-1:])
+        memory = _warmed_up(fitter, outliers.without_codes(fitter.condition(memory)), new_runs[-1:])
     # What looked like a step change may have been a wrong result, or a bias that the balances have since shown.
     if context.memory.version and (any(map(_is_revised, changed)) or context.problem.balances):
         memory = outliers.reconsider_changes(fitter, memory)

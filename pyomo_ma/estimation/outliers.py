@@ -10,6 +10,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -47,7 +48,10 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
         memory = replace(memory, suspect=None)
     if len(memory.window) == 1:
         return _screen_first(context, memory, new)
+    # A gross error of exactly 0 is a dead sensor's, however well a steeper slope would explain it.
+    dead = [row for row in new.doubted if new.outputs[row] == 0] if context.problem.on_outputs else []
     rows = _surprising_rows(conditioned, new)
+    rows += [row for row in dead if row in conditioned.rows and row not in rows]
     if not rows:
         return memory
 
@@ -80,6 +84,25 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
         return memory
     suspect = [new.trial, possible[0]]
     return replace(memory, suspect=suspect, surprises=[*memory.surprises, suspect][-constants.MOST_CHANGES :])
+
+
+def without_codes(estimate: PlantEstimate) -> Memory:
+    """Return the memory with each value set aside that lies impossibly far from the median mismatch of its output.
+
+    This comes before many runs are learned from at once, or the amplitudes would adapt to a code such as -9999.
+    """
+    memory, posterior = estimate.memory, estimate.posterior
+    readings, rows = estimate.readings, estimate.rows
+    scales = estimate.prior.scales / estimate.prior.warp.slope(np.median(readings.model[rows], axis=1))
+    for row, scale, is_observed in zip(rows.tolist(), scales, posterior.observed):
+        mismatch = (readings.measured - readings.model)[row]
+        if is_observed.sum() > 2:
+            is_code = is_observed & (
+                np.abs(mismatch - np.median(mismatch[is_observed])) > constants.IMPOSSIBLE * scale
+            )
+            for run in compress(estimate.runs, is_code):
+                memory = memory.with_value_aside(run.trial, row)
+    return memory
 
 
 def _earlier_culprit(estimate: PlantEstimate, new: Run, row: int) -> Run | None:

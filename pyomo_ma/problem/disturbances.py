@@ -1,4 +1,7 @@
-"""Tell a real change of the conditions from a sensor's flicker, and a real value from a code for no value."""
+"""Tell a real change of the conditions from a sensor's flicker, and a real value from a code for no value.
+
+Each function takes the `problem` under today's conditions, and `earlier` values of `problem.conditions`.
+"""
 
 from __future__ import annotations
 
@@ -12,19 +15,13 @@ from pyomo_ma.problem.evaluator import Evaluator
 REAL_MOVE = 0.02  # of the disturbance's range
 REAL_EFFECT = 0.003  # of the scale of the cost or of a limit
 
-# In ranges beyond the declared one, which holds the usual values and not all that are possible.
-DOUBTFUL = 1.0  # such a value is used, but nothing known of the plant justifies a long move for it
-WILD = 10.0  # such a value is taken for a code such as -9999, or for a slip of the units
+# In ranges from both the declared one and the earlier value. That range need not hold all values that are possible.
+DOUBTFUL = 1.0  # such a value is used, but it justifies neither a long move nor a move for profit
+WILD = 10.0  # such a value is taken for a code such as -9999, if it is also off by more than its usual size
 
 
 def has_changed(problem: Evaluator, earlier: Array, inputs: Array) -> bool:
-    """Return whether the problem's conditions differ from earlier ones by more than a flicker.
-
-    Args:
-        problem: The model under today's conditions.
-        earlier: The earlier values of `problem.conditions`.
-        inputs: The set points at which the effect on the cost and the limits is judged.
-    """
+    """Return whether the conditions have changed by more than a flicker. Their effect is judged at these `inputs`."""
     moves = problem.condition_values - earlier
     if not moves.any():
         return False
@@ -38,21 +35,22 @@ def has_changed(problem: Evaluator, earlier: Array, inputs: Array) -> bool:
     return bool((np.abs(after - before) > REAL_EFFECT * problem.value_scales).any())
 
 
-def ranges_outside(problem: Evaluator, conditions: Array) -> Array:
-    """Return by how many ranges each disturbance lies outside its declared one; shape (disturbances,).
+def doubts(problem: Evaluator, earlier: Array, values: Array) -> tuple[Array, Array]:
+    """Return which disturbances are doubtful at new `values` of the conditions, and which of those are wild."""
+    declared = problem.declaration.structure.disturbances
+    low, high = np.reshape([(item.low, item.high) for item in declared], (-1, 2)).T
+    new, old = values[: len(declared)], earlier[: len(declared)]
+    distances = np.minimum(np.maximum(low - new, new - high), np.abs(new - old))
+    usual_sizes = np.maximum(np.abs(low), np.abs(high))
+    is_wild = distances > np.maximum(WILD * problem.disturbance_span, usual_sizes)
+    return distances > DOUBTFUL * problem.disturbance_span, is_wild
 
-    `conditions` has values for `problem.conditions`, of which the disturbances are the first.
-    """
-    values = conditions[: len(problem.disturbances)]
-    lows = np.array([item.low for item in problem.declaration.structure.disturbances])
-    positions = (values - lows) / problem.disturbance_span
-    return np.maximum(np.abs(positions - 0.5) - 0.5, 0.0)
+
+def is_doubtful(problem: Evaluator, earlier: Array) -> bool:
+    """Return whether any disturbance has jumped to a doubtful value."""
+    return bool(doubts(problem, earlier, problem.condition_values)[0].any())
 
 
 def may_force(problem: Evaluator, earlier: Array, inputs: Array) -> bool:
-    """Return whether the change from `earlier` conditions may force a move beyond the trust region.
-
-    It must be real, and lead to values that are not doubtful. The arguments are those of `has_changed`.
-    """
-    is_credible = (ranges_outside(problem, problem.condition_values) <= DOUBTFUL).all()
-    return bool(is_credible) and has_changed(problem, earlier, inputs)
+    """Return whether the change may force a move from `inputs` beyond the trust region: it is real and not doubtful."""
+    return not is_doubtful(problem, earlier) and has_changed(problem, earlier, inputs)

@@ -117,7 +117,22 @@ def test_a_wild_disturbance_is_not_obeyed_however_it_arrives(way, code, caplog):
 
 def test_a_doubtful_disturbance_is_followed_within_the_trust_region(caplog):
     assert at_its_limit().ask(disturbances={"ambient": 2.5}).inputs["heat"] == pytest.approx(2.3, abs=0.01)
-    assert "forces no move beyond the trust region" in caplog.text
+    assert "followed with care" in caplog.text
+
+
+def test_a_doubtful_disturbance_that_loosens_a_limit_holds_the_plant_until_it_has_run_with_it():
+    campaign = at_its_limit()
+    trial = campaign.ask(disturbances={"ambient": -2.0})
+    assert trial.inputs["heat"] == pytest.approx(2.5, abs=0.01)
+    campaign.tell(trial, {"T": trial.inputs["heat"] - 2.0})
+    assert campaign.ask().inputs["heat"] > 2.6
+
+
+def test_a_range_that_lies_far_from_the_models_own_value_still_only_gives_the_scale():
+    model = heater()
+    model.ambient = -50.0
+    history = ma.Campaign(model, start={"heat": 1}).run(lambda inputs: {"T": inputs["heat"] - 50}, 6)
+    assert history["ambient"].eq(-50).all() and history["heat"].iloc[-1] == pytest.approx(4)
 
 
 @pytest.mark.parametrize("code", [1e30, -1e200])

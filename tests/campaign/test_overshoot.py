@@ -16,9 +16,10 @@ def reactor(**options):
     m = pyo.ConcreteModel()
     m.feed, m.heat = pyo.Var(bounds=(1, 5), initialize=2), pyo.Var(bounds=(0.1, 1), initialize=0.4)
     m.product, m.waste = pyo.Var(initialize=1), pyo.Var(initialize=0.2)
+    m.fouling = pyo.Param(initialize=1.0, mutable=True)
     m.inner = pyo.Var(bounds=(None, 100), initialize=1)
     m.balance = pyo.Constraint(expr=m.product == 3 * m.heat * (m.feed - m.product))
-    m.side = pyo.Constraint(expr=m.waste == 0.5 * m.feed * m.heat**2)
+    m.side = pyo.Constraint(expr=m.waste == 0.5 * m.fouling * m.feed * m.heat**2)
     m.unseen = pyo.Constraint(expr=m.inner == m.heat**2)
     m.limit = pyo.Constraint(expr=m.waste <= 0.3)
     m.demand = pyo.Constraint(expr=m.product >= options.pop("demand", 0))
@@ -88,6 +89,58 @@ def test_a_strict_limit_is_kept_first_when_not_all_can_be(seed):
     )
     assert strict["true_waste"].max() <= 0.3 and strict["true_waste"].iloc[-1] > 0.27
     assert plain["true_waste"].iloc[-1] > 0.31
+
+
+@pytest.mark.parametrize("scheme", [None, ma.GaussianProcess()], ids=["auto", "gp"])
+@pytest.mark.parametrize("run, code", [(1, -9999.0), (2, -9999.0), (3, -9999.0), (2, 0.0)])
+def test_a_failed_sensor_in_an_early_run_never_leads_over_a_strict_limit(scheme, run, code):
+    campaign = ma.Campaign(reactor(overshoot={"limit": 0}), scheme, start=START, noise=NOISE)
+    for k in range(1, 16):
+        trial = campaign.ask()
+        assert plant(trial.inputs)["waste"] <= 0.3
+        campaign.tell(trial, plant(trial.inputs) | ({"waste": code} if k == run else {}))
+    assert plant(campaign.recommend())["waste"] <= 0.3
+
+
+def test_an_old_code_does_not_mislead_the_advice_under_another_scheme():
+    campaign = ma.Campaign(reactor(), ma.ModifierAdaptation(), start=START, noise=NOISE)
+    for k in range(1, 16):
+        trial = campaign.ask()
+        campaign.tell(trial, plant(trial.inputs) | ({"waste": -9999.0} if k == 2 else {}))
+    assert plant(campaign.recommend())["waste"] <= 0.303
+
+
+def test_a_surprise_beyond_a_strict_limit_is_checked_where_it_would_be_safe_if_true():
+    campaign = ma.Campaign(reactor(overshoot={"limit": 0}), start=START, noise=NOISE)
+    campaign.run(plant, 12)
+    trial = campaign.ask()
+    campaign.tell(trial, plant(trial.inputs) | {"waste": 1.2 * plant(trial.inputs)["waste"]})
+    assert 1.2 * plant(campaign.recommend())["waste"] <= 0.3
+    assert 1.2 * plant(campaign.ask().inputs)["waste"] <= 0.3
+
+
+@pytest.mark.parametrize("overshoot, is_kept", [(None, True), ({"limit": 0}, False)])
+def test_a_pending_trial_is_checked_when_a_store_is_reopened_with_a_strict_limit(
+    tmp_path, overshoot, is_kept
+):
+    scheme = ma.ModifierAdaptation(gradient=ma.FiniteDifference(0.08, method="central"))
+    with ma.Campaign(reactor(), scheme, start=START, noise=NOISE, store=tmp_path / "plant.db") as campaign:
+        while plant((pending := campaign.ask()).inputs)["waste"] < 0.33:
+            campaign.run(plant, 1)
+    with ma.Campaign(reactor(overshoot=overshoot), scheme, store=tmp_path / "plant.db") as campaign:
+        trial = campaign.ask()
+        assert (trial == pending) == is_kept == (plant(trial.inputs)["waste"] > 0.3)
+        assert campaign.ask() == trial
+
+
+@pytest.mark.parametrize(
+    "scheme", [None, ma.ModifierAdaptation(), ma.GaussianProcess()], ids=["auto", "may", "gp"]
+)
+def test_a_real_disturbance_forces_any_scheme_back_within_a_strict_limit_at_once(scheme):
+    model = reactor(overshoot={"limit": 0}, trust_region=0.05, disturbances=[("fouling", 0.9, 1.7)])
+    campaign = ma.Campaign(model, scheme, start={"feed": 2.0, "heat": 0.46}, noise=NOISE)
+    campaign.run(plant, 8)
+    assert 1.6 * plant(campaign.ask(disturbances={"fouling": 1.6}).inputs)["waste"] <= 0.3
 
 
 def test_without_a_start_the_first_trial_keeps_away_from_the_models_limit():

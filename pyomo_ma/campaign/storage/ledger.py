@@ -19,6 +19,9 @@ Fields that several types have:
     biases: The [estimate, std] of each meter's bias at an ask, by name.
     measured_values: The cost and limits as they were measured, where the event's "values" allow for a meter's bias.
     waived: The (name, sign) of the bounds that the first run has shown to be no limits of the plant.
+    wild: It marks an imported run that has a wild disturbance, and so is not learned from.
+    strict: The `overshoot` of each strict limit at an ask, and the version of the results that it was checked with.
+    check: The memory of the estimate by which the strict limits were checked, under another scheme than the default.
     since: When the stretch of a trend began that an imported run was averaged from.
     limits: The names of the entries of an event's values, where they are not the header's limits in their order.
 

@@ -9,7 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_ma.errors import SolveError
+from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.problem.disturbances import may_force
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.solve.step import Step, toward_feasibility
 from pyomo_ma.problem.status import Status
@@ -25,6 +27,14 @@ def safe_step(subproblem: Subproblem, excess_before: Array | None = None) -> tup
     if step.status == Status.OPTIMAL:
         step = Step(relaxed.minimize(step.point) or step.point, Status.OPTIMAL)
     return step, relaxed
+
+
+def excess_to_leave(subproblem: Subproblem, center: Run) -> Array | None:
+    """Return the `excess_before` for a step from this run, which is None unless a disturbance may force a long move."""
+    # The campaign's guard asks this of the model at its nominal parameters too.
+    if not may_force(subproblem.estimate.context.problem, center.conditions, center.inputs):
+        return None
+    return np.fmax(center.values[1:], 0.0)
 
 
 def nearest_safe(subproblem: Subproblem, excess_before: Array | None = None) -> tuple[Step, Subproblem]:

@@ -14,14 +14,14 @@ from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.learning import center_of, estimate_plant
 from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.estimation.run import Run
-from pyomo_ma.problem.disturbances import has_changed, may_force
+from pyomo_ma.problem.disturbances import has_changed, is_doubtful
 from pyomo_ma.problem.optimality import unmeasured_limits
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.solve.step import MET, Step, warn_infeasible
 from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.auto import constants
-from pyomo_ma.schemes.auto.acquisition import safe_step
+from pyomo_ma.schemes.auto.acquisition import excess_to_leave, nearest_safe, safe_step
 from pyomo_ma.schemes.auto.exploration import Aim, experiment
 from pyomo_ma.schemes.auto.record import Record
 from pyomo_ma.schemes.auto.subproblem import Subproblem
@@ -68,10 +68,14 @@ def _decide(estimate: PlantEstimate, record: Record) -> tuple[Proposal, Record]:
     if needs_check and not has_changed(problem, center.conditions, center.inputs):
         return Proposal(center.inputs, center=center, notes={"status": Status.CHECKING}), record
 
-    # The campaign's guard asks this of the model at its nominal parameters too.
-    is_forceable = may_force(context.problem, center.conditions, center.inputs)
-    excess_before = np.fmax(center.values[1:], 0.0) if is_forceable else None
-    step, subproblem = safe_step(Subproblem.around(estimate), excess_before)
+    subproblem = Subproblem.around(estimate)
+    if is_doubtful(problem, center.conditions):
+        # The value may be a failed sensor's, so the plant moves only as far as the limits need if it is right.
+        step, subproblem = nearest_safe(subproblem)
+        status = Status.CHECKING if step.status == Status.OPTIMAL else step.status
+        return _proposal(subproblem, Step(subproblem.on_grid(step.point), status), center), record
+
+    step, subproblem = safe_step(subproblem, excess_to_leave(subproblem, center))
     best = subproblem.on_grid(step.point)
     record = record.settled(subproblem, best)
     if step.status == Status.INFEASIBLE:

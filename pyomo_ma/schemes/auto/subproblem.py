@@ -33,6 +33,14 @@ def declared_radius(problem: Problem) -> float:
     return math.hypot(widest, np.max(region.resolution / region.unit))
 
 
+def _unconfirmed_excess(estimate: PlantEstimate) -> Array:
+    """Return by how much the latest run exceeded each limit, if it is set aside and may yet turn out to be true."""
+    problem, runs = estimate.problem, estimate.context.runs
+    if not (runs and estimate.memory.distrusts(runs[-1].trial)):
+        return np.zeros(len(problem.limits))
+    return np.minimum(np.fmax(runs[-1].values[1:], 0.0), constants.USUAL_RADIUS * problem.function_scales[1:])
+
+
 @dataclass(frozen=True)
 class Subproblem:
     """Minimize the expected cost within `radius` of the centre, with each limit backed off by its uncertainty.
@@ -86,7 +94,8 @@ class Subproblem:
         # One that is known only through the parameters must be met as estimated, but its doubt forces no retreat.
         is_estimated = estimate.prior.expansion.unmeasured[1:].any(axis=(1, 2))
         doubt = np.minimum(excess, softened.back_off(here.variances[1:]))
-        return replace(softened, allowances=np.where(is_blind, excess, is_estimated * doubt))
+        allowances = np.where(is_blind, excess, is_estimated * doubt)
+        return replace(softened, allowances=allowances - is_strict * _unconfirmed_excess(estimate))
 
     def keeping(self, counts: Array) -> Subproblem:
         """Return the subproblem in which only the limits in the mask `counts` have to be met."""
