@@ -1,6 +1,6 @@
 """What each part and each rule of the default scheme is worth: it is turned off, alone and together with others.
 
-python benchmarks/ablation.py [NAME...] [--units N] [--hard N] [--moving N]
+python benchmarks/ablation.py [NAME...] [--units N] [--hard N] [--moving N] [--living N]
 
 Every variant meets the same plants and the same noise. A regret is the geometric mean of its ratio to the whole
 scheme's, with the standard error of that mean. All variants together take about 25 minutes on two cores.
@@ -15,7 +15,7 @@ import comparison as figures
 import generated
 import numpy as np
 import scoreboard
-from scoreboard_rows import Row, study_scores, units_in
+from scoreboard_rows import Row, bundled, study_scores, units_in
 from unit_campaigns import SETTINGS, Setting
 from variants import Variant, Wrapped
 
@@ -72,6 +72,21 @@ ON_MOVING_PLANTS = {
     "all ageing": parts("drift", "slope_drift", "walk", "SHARED_DRIFT"),
     **{name: ON_STILL_PLANTS[name] for name in ("back-off", "experiments", "record of experiments")},
 }
+# Those that do not earn their place in the tables above get a second chance here.
+ON_LIVING_PLANTS = {
+    name: (ON_STILL_PLANTS | ON_MOVING_PLANTS)[name]
+    for name in (
+        "shift",
+        "parameters",
+        "smooth",
+        "detail",
+        "soft return",
+        "steepening",
+        "drift",
+        "walk",
+        "shared drift",
+    )
+}
 ON_TRIPPING_PLANTS = {"walls": {"schemes.auto.subproblem.walls_of": nothing}}
 
 
@@ -86,6 +101,12 @@ def generated_plants(generate, count, name):
     numbers = range(FIRST_GENERATED, FIRST_GENERATED + count)
     make = partial(with_trust_region, generate, radius=None) if name == TRUST_REGION else generate
     return {str(number): partial(study_scores, partial(make, number), 0) for number in numbers}
+
+
+def living_plants(count, name):
+    """Return the campaigns on the two bundled plants that move, which are the same for every variant."""
+    cases = ("williams-otto-living", "evaporator")
+    return {f"{case} {seed}": campaign for case in cases for seed, campaign in bundled(case, count).items()}
 
 
 def process_units(settings, count, name):
@@ -129,6 +150,9 @@ def main():
     parser.add_argument("--units", type=int, default=2, help="plants of each family in each setting")
     parser.add_argument("--hard", type=int, default=12, help="hard generated plants; the noise is not given")
     parser.add_argument("--moving", type=int, default=6, help="moving generated plants")
+    parser.add_argument(
+        "--living", type=int, default=6, help="seeds of the living reactor and of the evaporator"
+    )
     args = parser.parse_args()
 
     def chosen(variants):
@@ -143,6 +167,13 @@ def main():
     )
     moving = partial(generated_plants, generated.moving, args.moving)
     compare("Moving plants", moving, chosen(ON_MOVING_PLANTS), figures.MEAN_GAP, [figures.RUNS_OVER])
+    compare(
+        "Living reactor and evaporator",
+        partial(living_plants, args.living),
+        chosen(ON_LIVING_PLANTS),
+        figures.LOSS,
+        [figures.RUNS_OVER],
+    )
     tripping = partial(process_units, [Setting(trips=True)], args.units)
     most_trips = replace(TRIPS, name="most trips", statistic=figures.largest)
     compare("Units that trip", tripping, chosen(ON_TRIPPING_PLANTS), regret, [TRIPS, most_trips])

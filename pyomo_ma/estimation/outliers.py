@@ -48,10 +48,8 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
         memory = replace(memory, suspect=None)
     if len(memory.window) == 1:
         return _screen_first(context, memory, new)
-    # A gross error of exactly 0 is a dead sensor's, however well a steeper slope would explain it.
-    dead = [row for row in new.doubted if new.outputs[row] == 0] if context.problem.on_outputs else []
     rows = _surprising_rows(conditioned, new)
-    rows += [row for row in dead if row in conditioned.rows and row not in rows]
+    rows += [row for row in _dead_rows(conditioned, new) if row not in rows]
     if not rows:
         return memory
 
@@ -84,6 +82,17 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
         return memory
     suspect = [new.trial, possible[0]]
     return replace(memory, suspect=suspect, surprises=[*memory.surprises, suspect][-constants.MOST_CHANGES :])
+
+
+def _dead_rows(estimate: PlantEstimate, run: Run) -> list[int]:
+    """Return the places of the outputs that unexpectedly read exactly 0 for the first time, as a dead sensor does."""
+    if not estimate.problem.on_outputs:
+        return []
+    is_zero = np.array([each.outputs[estimate.rows] == 0 for each in estimate.runs]).T
+    site = estimate.runs.index(run)
+    is_first = is_zero[:, site] & (is_zero.sum(axis=1) == 1)
+    is_unexpected = _innovations(estimate.posterior)[:, site] > constants.DEAD**2
+    return estimate.rows[is_first & is_unexpected].tolist()
 
 
 def without_codes(estimate: PlantEstimate) -> Memory:
@@ -193,7 +202,11 @@ def reclassified(estimate: PlantEstimate, new_runs: Sequence[Run]) -> Memory:
         with_it = posterior.observed.copy()
         with_it[row, site] = True
         value = [estimate.runs[site].trial, int(estimate.rows[row])]
-        if value in memory.wild and _innovations(posterior.given(with_it))[row, site] < constants.AT_HOME**2:
+        if (
+            value in memory.wild
+            and value != memory.suspect
+            and _innovations(posterior.given(with_it))[row, site] < constants.AT_HOME**2
+        ):
             logger.info("A value of trial %d now fits the others, and is taken back.", value[0])
             memory = memory.with_value_back(*value)
 
