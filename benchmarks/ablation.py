@@ -46,10 +46,8 @@ CAUTION = {
     "steepening": {"STEEPENING": 0.0},
 }
 ON_STILL_PLANTS = {
-    **{
-        name: parts(name) for name in ("gain", "slope", "shift", "parameters", "additive", "smooth", "detail")
-    },
-    "additive, smooth and detail": parts("additive", "smooth", "detail"),
+    **{name: parts(name) for name in ("gain", "slope", "shift", "parameters", "additive", "smooth")},
+    "additive and smooth": parts("additive", "smooth"),
     "gain, shift and parameters": parts("gain", "shift", "parameters"),
     "single slopes": {"SINGLE_SLOPE": OFF},
     IMPLIED: {},
@@ -79,7 +77,6 @@ ON_LIVING_PLANTS = {
         "shift",
         "parameters",
         "smooth",
-        "detail",
         "soft return",
         "steepening",
         "drift",

@@ -14,7 +14,6 @@ STATIC_PARTS = {
     "parameters": 0.4,  # in half ranges: a parameter error that shows in one output alone
     "additive": 0.1,  # curvature in single inputs
     "smooth": 0.15,  # curvature in the relevant inputs together
-    "detail": 0.01,  # all that is finer
 }
 CHANGE_PARTS = {
     "drift": 2e-4,  # per interval: a plant ages by a few per cent in a hundred runs
@@ -40,7 +39,6 @@ WARM_UP = 3  # asks' worth of learning that bring the amplitudes from the prior 
 # The kernel's shape.
 ADDITIVE_LENGTH = 0.4  # in ranges: a bend or two over a range
 SMOOTH_LENGTH = 0.7  # in relevance-weighted ranges
-DETAIL_LENGTH = 0.25  # in ranges
 TREND_LIFE = 100.0  # intervals, after which a drift's rate has changed by as much as itself
 REACH = (0.2, 0.5)  # in ranges, least and most: two steps, within which curvature makes an input relevant
 FEWEST_DIRECTIONS = 4  # that a step is taken to spread over, or curvature would rule a problem with one input

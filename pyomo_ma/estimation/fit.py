@@ -15,6 +15,7 @@ from pyomo_ma.estimation.amplitudes import Amplitudes
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.evidence import learned
+from pyomo_ma.estimation.kernel import PARTS
 from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.estimation.observations import Readings, observations_of, readings_of
 from pyomo_ma.estimation.posterior import UNNOTICED_VARIANCE, Posterior
@@ -24,6 +25,7 @@ from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 
+DROPPED_PART = 7  # the place, in the amplitudes that store format 2 first had, of a part that is gone
 STORED_DIGITS = 3  # of a log amplitude: far finer than it is known, and short in a store
 
 
@@ -122,7 +124,10 @@ class Fitter:
         if not stored or len(stored["slopes"][0]) != coordinates:
             return Amplitudes.medians(len(self._rows), coordinates)
         every = Amplitudes.medians(len(self.context.problem.modified), coordinates)
-        every.own[stored["rows"]] = stored["own"]
+        own = np.array(stored["own"])
+        every.own[stored["rows"]] = (
+            own if own.shape[1] == len(PARTS) else np.delete(own, DROPPED_PART, axis=1)
+        )
         every.slopes[stored["rows"]] = stored["slopes"]
         return Amplitudes(every.own[self._rows], every.slopes[self._rows], np.array(stored["shared"]))
 

@@ -3,7 +3,7 @@
 Today's mismatch is a sum of independent static parts:
 
     offset, gain, slope, shift, parameters: linear in the regressors (1, model, x, sensitivities).
-    additive, smooth, detail: squared-exponential in x.
+    additive, smooth: squared-exponential in x.
 
 An earlier run saw today's mismatch less what has changed since. That change is a sum of parts that grow with
 the run's age. Measurements add noise. So these enter the covariance of the runs, but never a prediction.
@@ -23,7 +23,7 @@ from pyomo_ma.estimation import constants
 from pyomo_ma.numerics.arrays import Array
 
 LINEAR = ("offset", "gain", "slope", "shift", "parameters")
-STATIONARY = ("additive", "smooth", "detail")
+STATIONARY = ("additive", "smooth")
 STATIC = (*LINEAR, *STATIONARY)
 AGEING = ("drift", "slope_drift", "walk")
 CHANGE = (*AGEING, "jump")
@@ -128,15 +128,13 @@ class Kernel:
         coordinates = away.shape[1]
         bumps = np.exp(-squares / (2 * constants.ADDITIVE_LENGTH**2))
         parts = np.empty((len(self.relevance), len(STATIONARY), len(away), 1 + with_slopes * coordinates))
-        additive, smooth, detail = parts.swapaxes(0, 1)
+        additive, smooth = parts.swapaxes(0, 1)
         additive[..., 0] = self.relevance @ bumps.T
         smooth[..., 0] = np.exp(-self.relevance @ squares.T / (2 * constants.SMOOTH_LENGTH**2))
-        detail[..., 0] = np.exp(-squares.sum(axis=1) / (2 * coordinates * constants.DETAIL_LENGTH**2))
         if with_slopes:
             weighted = self.relevance[:, None] * away
             additive[..., 1:] = -weighted * bumps / constants.ADDITIVE_LENGTH**2
             smooth[..., 1:] = -weighted * smooth[..., :1] / constants.SMOOTH_LENGTH**2
-            detail[..., 1:] = -away * detail[..., :1] / (coordinates * constants.DETAIL_LENGTH**2)
         return parts
 
     def stationary_between(self, a: Sites, b: Sites) -> Array:

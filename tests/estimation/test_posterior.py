@@ -62,7 +62,6 @@ def covariance(a, b):
     shape += size["shift"] * (x @ KERNEL.hessians[i]) @ (z @ KERNEL.hessians[i])
     shape += size["additive"] * relevance @ np.exp(-squares / 2 / constants.ADDITIVE_LENGTH**2)
     shape += size["smooth"] * np.exp(-relevance @ squares / 2 / constants.SMOOTH_LENGTH**2)
-    shape += size["detail"] * np.exp(-squares.mean() / 2 / constants.DETAIL_LENGTH**2)
     trend = s * t + (min(s, t) ** 3 / 3 + abs(s - t) * min(s, t) ** 2 / 2) / constants.TREND_LIFE
     change = size["drift"] * trend + size["walk"] * min(s, t) + size["jump"] * min(m, n)
     single = size["slope"] * constants.SINGLE_SLOPE**2 * (KERNEL.steepness[i] + 1 / INPUTS) @ (x * z)
