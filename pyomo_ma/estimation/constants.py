@@ -75,7 +75,7 @@ OUT_OF_ORDER = 10.0  # usual intervals by which a believed time may contradict t
 
 # Outliers and limits.
 SURPRISE = 5.0  # standard deviations. Chance gives that once in a million runs
-# The same once the amplitudes have adapted to a value whose noise is given. A repeat is cheaper than a misled step.
+# The same once the amplitudes have adapted to a new value whose noise is given. A repeat is cheaper than a misled step.
 IMPLAUSIBLE = 3.5
 DEAD = 2.0  # standard deviations from which a first reading of exactly 0 is likelier to be a dead sensor's
 AT_HOME = 3.0  # standard deviations within which a wild value counts again: less, so that no verdict flickers

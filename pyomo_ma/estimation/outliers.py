@@ -248,7 +248,7 @@ def _surprising_rows(estimate: PlantEstimate, run: Run) -> list[int]:
     while True:
         innovations = _innovations(posterior)[:, site]
         row = int(np.argmax(innovations))
-        if not (innovations[row] > THRESHOLD and _is_surprising(posterior, row, site)):
+        if not (innovations[row] > THRESHOLD and _is_surprising(posterior, row, site, is_new=True)):
             return found
         found.append(int(estimate.rows[row]))
         others = posterior.observed.copy()
@@ -262,11 +262,12 @@ def _innovations(posterior: Posterior) -> Array:
     return errors**2 / (variances + UNNOTICED_VARIANCE)
 
 
-def _is_surprising(posterior: Posterior, row: int, site: int) -> bool:
+def _is_surprising(posterior: Posterior, row: int, site: int, is_new: bool = False) -> bool:
     """Apply the innovation test to one value, with the amplitudes free to explain it.
 
     With fixed amplitudes the statistic is the squared innovation. While the noise or the size of the mismatch is in
-    doubt, a larger one explains the value at little cost, so that few runs never make a surprise.
+    doubt, a larger one explains the value at little cost, so that few runs seldom make a surprise. Less is
+    asked of a value that `is_new`, if its noise is given.
     """
     others = posterior.observed.copy()
     others[row, site] = False
@@ -276,5 +277,5 @@ def _is_surprising(posterior: Posterior, row: int, site: int) -> bool:
         return False
     adapted = max(posterior.log_density, learned(unadapted, THOROUGH).log_density)
     statistic = 2 * (without.log_density - adapted) - np.log(unadapted.left_out()[1][row, site])
-    is_noise_given = posterior.runs.unknown_noise[row, site] == 0
-    return bool(statistic > (constants.IMPLAUSIBLE**2 if is_noise_given else THRESHOLD))
+    is_worth_repeating = is_new and posterior.runs.unknown_noise[row, site] == 0
+    return bool(statistic > (constants.IMPLAUSIBLE**2 if is_worth_repeating else THRESHOLD))
