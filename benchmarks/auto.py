@@ -66,7 +66,7 @@ def step_change(beta):
 
 
 def wild_measurement():
-    for at in (1, 2, 3, 5, 20):
+    for at in (1, 2, 3, 4, 5, 20):
         worst, final = [], []
         for seed, (name, factor) in enumerate(
             [("F_P", 0), ("F_P", 0.9), ("F_P", 1.1), ("F_P", 10), ("F_D", 2)]

@@ -74,13 +74,11 @@ def credible(problem: Problem, ledger: Ledger, values: Values, warns: bool = Fal
     If it `warns`, it logs each that is left out, and each that is kept although it is doubtful.
     """
     earlier = _last_asked(problem, ledger)
-    arrays = (
-        np.array([each[name] for name in problem.conditions]) for each in (earlier, earlier | dict(values))
-    )
+    old = np.array([earlier[name] for name in problem.conditions])
+    new = np.array([values.get(name, earlier[name]) for name in problem.conditions])
+    declared = problem.declaration.structure.disturbances
     kept = dict(values)
-    for item, is_doubtful, is_wild in zip(
-        problem.declaration.structure.disturbances, *doubts(problem, *arrays)
-    ):
+    for item, is_doubtful, is_wild in zip(declared, *doubts(problem, old, new)):
         name = item.component.name
         if warns and is_doubtful:
             logger.warning(

@@ -75,8 +75,9 @@ OUT_OF_ORDER = 10.0  # usual intervals by which a believed time may contradict t
 
 # Outliers and limits.
 SURPRISE = 5.0  # standard deviations. Chance gives that once in a million runs
-# The same once the amplitudes have adapted to a new value whose noise is given. A repeat is cheaper than a misled step.
-IMPLAUSIBLE = 3.5
+# The same once the amplitudes have adapted to an early value of known noise. A repeat is cheaper than a misled step.
+IMPLAUSIBLE = 2.0
+EARLY = 8  # runs among which a wild value may pass for a steep slope
 DEAD = 2.0  # standard deviations from which a first reading of exactly 0 is likelier to be a dead sensor's
 AT_HOME = 3.0  # standard deviations within which a wild value counts again: less, so that no verdict flickers
 # In scales: a surprise that is so far off, and has the wrong sign, is a code for a failed sensor.

@@ -16,7 +16,6 @@ import numpy as np
 
 from pyomo_ma.estimation import constants
 from pyomo_ma.estimation.amplitudes import Amplitudes
-from pyomo_ma.estimation.caution import cautious
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.estimate import PlantEstimate
 from pyomo_ma.estimation.evidence import learned
@@ -121,7 +120,7 @@ def _earlier_culprit(estimate: PlantEstimate, new: Run, row: int) -> Run | None:
     """
     posterior, site, place = estimate.posterior, estimate.runs.index(new), np.searchsorted(estimate.rows, row)
     others = [other for other in np.flatnonzero(posterior.observed[place]).tolist() if other != site]
-    if not 2 <= len(others) <= constants.NEWEST:
+    if not 2 <= len(others) < constants.EARLY:
         return None
 
     def density_without(left_out: int) -> float:
@@ -248,7 +247,7 @@ def _surprising_rows(estimate: PlantEstimate, run: Run) -> list[int]:
     while True:
         innovations = _innovations(posterior)[:, site]
         row = int(np.argmax(innovations))
-        if not (innovations[row] > THRESHOLD and _is_surprising(posterior, row, site, is_new=True)):
+        if not (innovations[row] > THRESHOLD and _is_surprising(posterior, row, site)):
             return found
         found.append(int(estimate.rows[row]))
         others = posterior.observed.copy()
@@ -262,20 +261,21 @@ def _innovations(posterior: Posterior) -> Array:
     return errors**2 / (variances + UNNOTICED_VARIANCE)
 
 
-def _is_surprising(posterior: Posterior, row: int, site: int, is_new: bool = False) -> bool:
+def _is_surprising(posterior: Posterior, row: int, site: int) -> bool:
     """Apply the innovation test to one value, with the amplitudes free to explain it.
 
     With fixed amplitudes the statistic is the squared innovation. While the noise or the size of the mismatch is in
     doubt, a larger one explains the value at little cost, so that few runs seldom make a surprise. Less is
-    asked of a value that `is_new`, if its noise is given.
+    asked in the first runs if the noise is given, since nothing else can yet contradict a wild value.
     """
     others = posterior.observed.copy()
     others[row, site] = False
     without = learned(posterior.given(others))
     unadapted = without.given(posterior.observed)
-    if _innovations(cautious(without, caution=1.0).given(posterior.observed))[row, site] < THRESHOLD:
+    if _innovations(unadapted)[row, site] < THRESHOLD:
         return False
     adapted = max(posterior.log_density, learned(unadapted, THOROUGH).log_density)
     statistic = 2 * (without.log_density - adapted) - np.log(unadapted.left_out()[1][row, site])
-    is_worth_repeating = is_new and posterior.runs.unknown_noise[row, site] == 0
+    is_early = len(posterior.runs.ages) <= constants.EARLY
+    is_worth_repeating = is_early and posterior.runs.unknown_noise[row, site] == 0
     return bool(statistic > (constants.IMPLAUSIBLE**2 if is_worth_repeating else THRESHOLD))

@@ -162,9 +162,8 @@ def _ray(
             values = candidates_at(subproblem.estimate, [problem.at(inputs, near=best)]).values[0]
             correction = lagrangian.corrections @ (subproblem.at(best).values - values)[1:]
             # So far from the limit, its slope at the best point no longer shows the way back.
-            correction *= min(
-                1.0, np.linalg.norm(tangent / region.span) / (np.linalg.norm(correction) + 1e-300)
-            )
+            longest = np.linalg.norm(tangent / region.span)
+            correction *= min(1.0, longest / (np.linalg.norm(correction) + 1e-300))
             inputs = region.project(inputs + correction * region.span)
         gridded = None if inputs is None else on_grid(problem, inputs)
         if gridded is not None:

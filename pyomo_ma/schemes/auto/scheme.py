@@ -130,15 +130,13 @@ def _explore_or_hold(
         visited = [here, *(problem.at(run.inputs) for run in run_before)]
         progress = min(map(subproblem.cost, visited)) - subproblem.cost(best)
         goal = np.eye(len(problem.function_scales))[0] / problem.function_scales[0]
-        if found := experiment(
-            subproblem, optimum, best, Aim(goal, progress, constants.HORIZON * record.trust)
-        ):
+        aim = Aim(goal, progress, constants.HORIZON * record.trust)
+        if found := experiment(subproblem, optimum, best, aim):
             point, gain = found
             if subproblem.cost(point) < subproblem.cost(best):  # the search or the rounding has missed it
                 return Step(point, Status.OPTIMAL), record
-            return Step(point, Status.EXPLORING), replace(
-                record, promised=gain, passed_over=best.inputs.tolist()
-            )
+            record = replace(record, promised=gain, passed_over=best.inputs.tolist())
+            return Step(point, Status.EXPLORING), record
     if may_stay and subproblem.cost(here) - subproblem.cost(best) < subproblem.negligible:
         return Step(here, Status.CONVERGED), record
     return Step(best, Status.OPTIMAL), record
