@@ -15,13 +15,16 @@ import comparison as figures
 import generated
 import numpy as np
 import scoreboard
-from scoreboard_rows import Row, bundled, study_scores, units_in
+from scoreboard_rows import Row, bundled, seeds_of, study_scores, units_in
 from unit_campaigns import SETTINGS, Setting
 from variants import Variant, Wrapped
+
+from pyomo_ma.models import williams_otto_living
 
 FIRST_UNIT = 40  # the scoreboard's plants, and those on which the scheme was developed, have lower numbers
 FIRST_GENERATED = 2000  # likewise
 OFF = 1e-9  # an amplitude that no evidence can raise to any effect
+WANDER = 0.01  # of the catalyst's activity in each run, which moves the outputs by a few times their noise
 TRIPS = figures.Figure("trips, mean", "trips", figures.mean)
 
 WHOLE = "the whole scheme"
@@ -106,6 +109,17 @@ def living_plants(count, name):
     return {f"{case} {seed}": campaign for case in cases for seed, campaign in bundled(case, count).items()}
 
 
+def wandering_reactor():
+    """Return the living reactor with a catalyst whose activity follows a random walk."""
+    case = williams_otto_living.case(feed_moves=False, ages=True, laboratory=False)
+
+    def schedule(runs, rng):
+        activities = np.exp(WANDER * np.cumsum(rng.standard_normal(runs)))
+        return [{**row, "activity": value} for row, value in zip(case.schedule(runs, rng), activities)]
+
+    return replace(case, schedule=schedule)
+
+
 def process_units(settings, count, name):
     """Return the campaigns of the variant of this name on `count` plants of each family, in each setting."""
     campaigns = {}
@@ -168,6 +182,13 @@ def main():
         "Living reactor and evaporator",
         partial(living_plants, args.living),
         chosen(ON_LIVING_PLANTS),
+        figures.LOSS,
+        [figures.RUNS_OVER],
+    )
+    compare(
+        "Reactor that wanders",
+        lambda name: seeds_of(wandering_reactor, 2 * args.living),
+        chosen({"walk": ON_MOVING_PLANTS["walk"]}),
         figures.LOSS,
         [figures.RUNS_OVER],
     )

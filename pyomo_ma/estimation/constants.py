@@ -18,7 +18,7 @@ STATIC_PARTS = {
 CHANGE_PARTS = {
     "drift": 2e-4,  # per interval: a plant ages by a few per cent in a hundred runs
     "slope_drift": 2e-4,  # its slopes may age faster than its level
-    "walk": 2e-4,  # per root interval: disturbances that nobody measures
+    "walk": 7e-5,  # per root interval: disturbances that nobody measures, which soon show if they are larger
     "jump": 0.3,  # at a step change
 }
 SINGLE_SLOPE = 0.4  # of `slope`: each slope has an amplitude of its own on top of that
@@ -91,9 +91,8 @@ TOLERATED = 0.008  # of a limit's scale: an excess, or an uncertainty, that is t
 LEAST_SHARE = 0.5  # of a static amplitude's prior median: the runs so far say little about new directions
 # Beyond so many runs for each coordinate, they have covered all directions, and that share falls with their square.
 RUNS_PER_COORDINATE = 1.5
-STUDENT = (
-    2.3  # with n degrees of freedom, the 0.5 % quantile of t is about exp(this / n) times the Gaussian one
-)
+# With n degrees of freedom, the 0.5 % quantile of t is about exp(this / n) times the Gaussian one.
+STUDENT = 2.3
 UNSEEN_NOISE = 5.0  # the most that an unknown noise is raised by, before any run has been repeated
 USUAL_MISS = 1.5  # standard deviations toward a limit. A run that misses by more raises the caution
 MOST_CAUTION = 4.0  # a larger miss is a surprise, which the amplitudes themselves learn from
@@ -104,9 +103,8 @@ CAUTION_KEPT = 0.7  # of its logarithm, from one run to the next: half of it is 
 WALL_KINDS = {"input": 0.4, "output": 0.3, "oblique": 0.2, "nearness": 0.05}
 CHANCE_FAILURES = 0.5  # a plant is presumed to fail by chance so many times
 CHANCE_RUNS = 10.0  # in so many runs, or more often if it has done so amid good runs
-SET_ASIDE_WEIGHT = (
-    1.7  # failures that a surprise beyond a limit counts for, since wild values are rarer than those
-)
+# The failures that a surprise beyond a limit counts for, since wild values are rarer than those.
+SET_ASIDE_WEIGHT = 1.7
 VOID = 0.01  # in ranges: a second failure in a row voids the earlier runs within twice this distance
 FAILURES_LAST = 1000  # runs, after which the plant may have changed too much for a failure to tell
 MOST_FAILURES = 24  # the latest that are explained: far more than it takes to find a wall

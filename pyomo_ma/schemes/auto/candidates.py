@@ -136,7 +136,7 @@ def candidates_around(
         for directions, bends in [(along, True), (inward, False)]
         for direction in directions
     ]
-    rays += [_ray(subproblem, best, step, subproblem.radius) for step in _grid_steps(estimate, length)]
+    rays += [_ray(subproblem, best, step, subproblem.radius) for step in grid_steps(estimate, length)]
     if not any(rays):
         return None
     tangents, ends = zip(*filter(None, rays))
@@ -174,7 +174,7 @@ def _ray(
     return None
 
 
-def _grid_steps(estimate: PlantEstimate, length: float) -> list[Array]:
+def grid_steps(estimate: PlantEstimate, length: float) -> list[Array]:
     """Return a step up and down for each input whose grid is too coarse for rays of this length to be sure to move it.
 
     The other inputs make up for it as the equalities require.

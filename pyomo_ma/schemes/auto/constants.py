@@ -18,6 +18,7 @@ NEGLIGIBLE_RANGE = (1e-9, 1e-4)  # in scales of the cost: above the searches' ro
 # The trust region.
 USUAL_RADIUS = 0.25  # in ranges: the default trust region, and how far away a better point is looked for
 WIDEST_RADIUS = 0.5  # in ranges, where none is declared: the prior is made for the centre's neighbourhood
+GRID_POINTS = 50  # that the search for a detour simulates: about as many as the rest of an ask
 
 # Failures. After k of them, a run may fail with a chance of (1 + runs since the last) / TRIP_FACTOR^k.
 TRIP_FACTOR = 5.0  # so each wait for the next failure is more than twice as long as the one before

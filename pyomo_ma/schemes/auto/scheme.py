@@ -22,6 +22,7 @@ from pyomo_ma.problem.solve.step import MET, Step, warn_infeasible
 from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.auto import constants
 from pyomo_ma.schemes.auto.acquisition import excess_to_leave, nearest_safe, safe_step
+from pyomo_ma.schemes.auto.detour import detour
 from pyomo_ma.schemes.auto.exploration import Aim, experiment
 from pyomo_ma.schemes.auto.record import Record
 from pyomo_ma.schemes.auto.subproblem import Subproblem
@@ -118,12 +119,16 @@ def _explore_or_hold(
 ) -> tuple[Step, Record]:
     """Return an experiment if one pays, no move if nothing is to be gained, and otherwise the `best` safe point.
 
-    That point is the subproblem's `optimum` on the plant's grid. An experiment is entered in the record.
+    That point is the subproblem's `optimum` on the plant's grid. On a coarse one, a detour to a better point comes
+    first. An experiment is entered in the record.
     """
     estimate, problem, here = subproblem.estimate, subproblem.problem, subproblem.center
     may_stay = subproblem.is_met(here)
     if may_stay and not subproblem.is_met(best):  # as on a coarse grid
         best = here
+    if on_the_way := detour(subproblem, best):
+        is_better = subproblem.cost(on_the_way) < subproblem.cost(best)
+        return Step(on_the_way, Status.OPTIMAL if is_better else Status.EXPLORING), record
     # Outside a limit, the way back comes before any experiment.
     if (subproblem.at(here).values[1:] <= TOLERATED * problem.limit_scales).all():
         run_before = estimate.context.usable(estimate.memory.window[-2:-1])

@@ -83,3 +83,27 @@ def test_a_reading_that_is_exactly_on_its_target_is_an_ordinary_result(start):
 def test_trust_in_experiments_falls_with_each_that_finds_nothing_and_never_exceeds_one():
     assert [Record(made, 0).trust for made in (0, 3, 9)] == [1, 0.5, 0.25]
     assert Record(made=2, found=10).trust == 1
+
+
+@pytest.mark.parametrize("start", [(4, 0), (3, 1), (0, 4)])
+@pytest.mark.parametrize("steps", [5, 8])
+def test_pumps_are_traded_along_a_limit_although_one_must_stop_before_another_starts(steps, start):
+    def plant(u):
+        return {"cost": (u["a"] - 3) ** 2 + 2 * (u["b"] - 4) ** 2, "power": 1.05 * u["a"] + u["b"]}
+
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Var(bounds=(0, steps), initialize=1), pyo.Var(bounds=(0, steps), initialize=1)
+    m.cost = pyo.Expression(expr=(m.a - 3.3) ** 2 + 2 * (m.b - 3.8) ** 2)
+    m.power = pyo.Expression(expr=m.a + m.b)
+    m.supply = pyo.Constraint(expr=m.power <= 4.5)
+    m.goal = pyo.Objective(expr=m.cost)
+    pyo.TransformationFactory("ma.directional").apply_to(
+        m, inputs=[m.a, m.b], outputs=[m.cost, m.power], resolution={"a": 1, "b": 1}, trust_region=1.2 / steps
+    )
+    history = ma.Campaign(m, start=dict(zip("ab", start)), noise=0.001).run(plant, 16)
+
+    grid = [{"a": a, "b": b} for a in range(steps + 1) for b in range(steps + 1)]
+    best = min((u for u in grid if plant(u)["power"] <= 4.5), key=lambda u: plant(u)["cost"])
+    assert history[["a", "b"]].tail(4).to_dict("records") == 4 * [best]
+    assert (history["power"] <= 4.5).all()
+    assert (history[["a", "b"]].diff().abs().sum(axis=1) <= 1).all()
