@@ -81,6 +81,16 @@ def _own_runs(estimate: PlantEstimate) -> list[Run]:
     return [run for run in estimate.context.runs if run.usable and run.kind != "past"]
 
 
+def _durations(estimate: PlantEstimate, runs: Sequence[Run]) -> Array:
+    """Return what each run counts for in the total: its duration if the campaign observes a trend, and otherwise 1.
+
+    A run that was told among observed ones counts as long as they do on average.
+    """
+    known = [run.duration for run in _own_runs(estimate) if run.duration > 0]
+    usual = np.mean(known or [1.0])
+    return np.array([run.duration if run.duration > 0 else usual for run in runs])
+
+
 def _evenly(count: int, most: int) -> Array:
     """Return at most `most` evenly spaced places among `count`, with the first and the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
@@ -98,6 +108,9 @@ def _table(
     index = pd.Index([run.trial for run in runs], name="trial")
     table = pd.DataFrame(np.reshape(columns, (4, -1)).T, index, ["mean", "std", "total", "total_std"], float)
     table[["std", "total_std"]] = np.sqrt(np.maximum(table[["std", "total_std"]], 0.0))
+    table[["mean", "std"]] = table[["mean", "std"]].div(_durations(estimate, runs), axis=0)
+    if any(run.duration > 0 for run in runs):
+        table.attrs["duration"] = float(_durations(estimate, _own_runs(estimate)).sum())
     table.attrs.update(runs=count, baseline=dict(zip(estimate.problem.inputs, baseline.tolist())))
     return table
 
@@ -125,7 +138,7 @@ class _Hindsight:
         return self._point(run) is not None and self._point(replace(run, inputs=self._baseline)) is not None
 
     def gains(self, runs: Sequence[Run]) -> tuple[Array, Array]:
-        """Return the runs' expected gains over the baseline, and the covariance of those gains."""
+        """Return the runs' expected gains over the baseline, each times its duration, and their covariance."""
         estimate = self._estimate
         problem, rows = estimate.problem, estimate.rows
         # The sites are the evidence, then the other runs, and then the baseline at the moment of each run.
@@ -150,6 +163,7 @@ class _Hindsight:
             functions = problem.corrected(point, offsets)
             costs[k] = functions.values[0]
             weights[:, k] = functions.by_offsets[0, rows] * units[:, k]
+        to_gains *= _durations(estimate, runs)[:, None]
         return to_gains @ costs, to_gains @ posterior.covariance(prediction, weights, prior) @ to_gains.T
 
     def _posterior(self, runs: Sequence[Run], amplitudes: Amplitudes) -> Posterior:

@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from pyomo_ma.advice.advisor import Advisor
 from pyomo_ma.advice.benefit import benefit
 from pyomo_ma.advice.diagnosis import parameters, sensors
 from pyomo_ma.advice.predict import predict
-from pyomo_ma.campaign import asking, notebook, results
+from pyomo_ma.campaign import asking, notebook, observing, results
 from pyomo_ma.campaign.arguments import read_disturbances
 from pyomo_ma.campaign.conditions import credible
 from pyomo_ma.campaign.loop import Loop
@@ -50,6 +50,9 @@ class Campaign:
         seed: The seed of the scheme's random choices. By default 0.
         store: An SQLite file that holds every ask and tell. If it exists, its campaign goes on, and a
             `scheme`, `start`, `noise` or `seed` that is left out takes the stored value.
+        settling: Roughly how long the plant takes to settle after a move: a timedelta if its times are datetimes, and
+            otherwise a number in their unit. The campaign then learns from the trend that you give to `observe`, and
+            does not wait for steady state. A stored campaign keeps its value unless you give another.
     """
 
     def __init__(
@@ -61,14 +64,19 @@ class Campaign:
         noise: Values | float | None = None,
         seed: int | None = None,
         store: str | os.PathLike[str] | None = None,
+        settling: float | timedelta | None = None,
     ) -> None:
-        self._loop = Loop(Arguments(model, scheme, start, noise, seed, store))
+        self._loop = Loop(Arguments(model, scheme, start, noise, seed, store, settling=settling))
 
     def ask(self, *, disturbances: Values | None = None, time: float | datetime | None = None) -> Trial:
         """Return the next set points.
 
         Until they are told or marked failed, asking again returns the same trial, which takes on the new `time`. It is
         replaced if new bounds exclude it, or if new disturbances or a very long wait call for other set points.
+
+        With `settling`, the ask also decides when a trial ends. It returns the same trial until the trend heads over a
+        limit, or until waiting teaches less than a move. It then records that run, and returns the next trial.
+        A disturbance has its recent level in the trend, and the value that you give counts only without recent samples.
 
         Args:
             disturbances: Their values now, by name. One that is left out keeps its latest value: the one that was last
@@ -79,9 +87,26 @@ class Campaign:
         loop = self._loop
         with loop.changing():
             given = read_disturbances(disturbances, loop.problem.disturbances)
-            trial = asking.ask(loop, given, read_time(time, loop.ledger.told_time_kind))
+            if loop.ledger.trend:
+                trial = observing.ask(loop, given, time)
+            else:
+                trial = asking.ask(loop, given, read_time(time, loop.ledger.told_time_kind))
             loop.publisher.publish(loop.problem, loop.scheme, loop.ledger)
         return trial
+
+    def observe(self, samples: pd.DataFrame) -> None:
+        """Record samples of the plant's trend. The campaign must have a `settling` time.
+
+        Samples may also be from before the campaign, or from set points that it did not ask for. One that is given
+        again is skipped, except that it fills in outputs that were empty, such as a laboratory's.
+
+        Args:
+            samples: One row per sample, with a column `time` or an index of dates, and a column for each input,
+                disturbance and output. The inputs are the set points that were in effect. An empty cell is an output
+                that was not measured, or an input or disturbance that keeps its last value.
+        """
+        with self._loop.changing():
+            observing.observe(self._loop, samples)
 
     def tell(
         self,
@@ -205,6 +230,8 @@ class Campaign:
         - `mismatch[output]`, `noise[output]`: plant minus model, and the run's own standard deviation.
         - `failed`, `set_aside`: whether the run failed, and whether it is taken for wrong or outdated.
         - `status`: why the step was taken, or the reason for the failure.
+        - `duration`, `ended`: with `settling`, for how long the run was observed, and why a trial ended. The duration
+          is in hours if the times are datetimes. The outputs are then the estimated steady states.
         - `cause`: the error, if no step could be computed.
         - `moved_for`: the strict limits for which the trial was moved from what its scheme proposed, if any.
         - `center`, `radius`: the trial from which the step was taken, and the trust region.
@@ -279,7 +306,8 @@ class Campaign:
 
         Returns:
             One row per plant run, by trial, without imported and failed ones. `mean` and `std` are that run's gain,
-            positive whatever the objective's sense. `total` and `total_std` are the sum up to it.
+            positive whatever the objective's sense. `total` and `total_std` are the sum up to it. With `settling`,
+            each run counts in that sum times its duration.
         """
         loop = self._loop
         with loop.locked():

@@ -15,6 +15,7 @@ from pyomo_ma.campaign.storage.identity import other_limits
 from pyomo_ma.campaign.storage.journal import Journal
 from pyomo_ma.campaign.storage.ledger import Event, Ledger
 from pyomo_ma.campaign.storage.store import Checkpoint
+from pyomo_ma.campaign.times import read_settling
 from pyomo_ma.campaign.tracking import Tracker
 from pyomo_ma.errors import SolveError, StoreError
 from pyomo_ma.modeling.units import unit_names
@@ -42,6 +43,7 @@ class Loop:
     def __init__(
         self, given: Arguments, explains: bool = True, muted: Collection[str] = (), holds: bool = True
     ) -> None:
+        settling = {} if given.settling is None else read_settling(given.settling)
         opened = open_campaign(given)
         self.scheme = opened.scheme
         self.explains = explains
@@ -52,6 +54,7 @@ class Loop:
         self._is_interrupted = False
         self._warned = set(muted)
         try:
+            self._take_settling(settling)
             self._track(opened.problem)
         except BaseException:
             self.close()
@@ -66,6 +69,19 @@ class Loop:
     def problem(self) -> Problem:
         """The model as the latest change of the campaign has left it."""
         return self.tracker.problem
+
+    def _take_settling(self, given: dict[str, Any]) -> None:
+        """Record a settling time that is new. It is only a guess, so a stored campaign may get another."""
+        ledger = self.ledger
+        if given.items() <= ledger.trend.items():
+            return
+        kind = type(ledger.trend["like"]) if "like" in ledger.trend else ledger.told_time_kind
+        if kind is not None and given["is_dated"] != (kind is str):
+            remedy = (
+                "datetimes, so give a timedelta" if kind is str else "numbers, so give a number in their unit"
+            )
+            raise ValueError(f"settling: this campaign's times are {remedy}.")
+        self.journal.save_trend(ledger.trend | given)
 
     def _track(self, problem: Problem) -> None:
         self.ledger.cached_summary |= {

@@ -74,7 +74,7 @@ def told(problem: Problem, trial: int, measurement: Measurement) -> Event:
         point = problem.at(measurement.inputs)
         predicted = point.outputs
         model_values = point.values(predicted)
-        values = _measured_values(problem, _calibrated(problem, point, measurement), outputs)
+        values = measured_values(problem, _calibrated(problem, point, measurement), outputs)
         if (values[1:] > problem.tolerances).any():
             extras["limit_noise"] = _noise_of_limits(problem, point, measurement)
         if problem.parameters:
@@ -125,7 +125,7 @@ def _noise_of_limits(problem: Problem, point: Point, measurement: Measurement) -
     return np.linalg.norm(np.where(effects != 0, effects * noise, 0.0), axis=1)
 
 
-def _measured_values(problem: Problem, point: Point, outputs: Array) -> Array:
+def measured_values(problem: Problem, point: Point, outputs: Array) -> Array:
     """Return the plant's cost and limits for these outputs, with NaN for each that depends on a missing output."""
     missing = np.isnan(outputs)
     values = problem.measured_values(point, np.where(missing, point.outputs, outputs))

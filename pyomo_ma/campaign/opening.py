@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,7 @@ class Arguments:
     seed: int | None = None
     store: str | os.PathLike[str] | None = None
     header: Mapping[str, Any] = field(default_factory=dict)
+    settling: float | timedelta | None = None
 
 
 @dataclass(frozen=True)

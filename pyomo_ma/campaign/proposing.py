@@ -12,6 +12,7 @@ from pyomo_ma.campaign import guard
 from pyomo_ma.campaign.runs import complete_runs, lacks_values
 from pyomo_ma.campaign.storage.ledger import Event, Ledger, to_json
 from pyomo_ma.campaign.strict import within_strict_limits
+from pyomo_ma.campaign.watch import within_transients
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.run import Run
@@ -66,6 +67,7 @@ def propose(
         fields["check"] = before["check"]
     try:
         proposal, memory = within_strict_limits(context, proposal)
+        proposal = within_transients(context, ledger, proposal)
         if memory and not isinstance(scheme, Auto):
             fields["check"] = to_json(asdict(memory))
     except Exception as error:

@@ -21,6 +21,7 @@ from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import Measurement, circumstances, told
 from pyomo_ma.campaign.storage.ledger import Event, Ledger
 from pyomo_ma.campaign.times import Time, doubt_of_times, read_time
+from pyomo_ma.campaign.trend import open_batches
 from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.context import Context
@@ -36,7 +37,7 @@ def tell(
     loop: Loop, trial: Trial | int, outputs: Any, inputs: Any, disturbances: Any, time: Any, noise: Any
 ) -> None:
     """Record a trial's measurements. What is not given is as it was asked, or as its withdrawn result had it."""
-    ledger, context = loop.ledger, _context_now(loop)
+    ledger, context = loop.ledger, context_now(loop)
     problem, number = context.problem, _number_of(ledger, trial)
     planned = _unfinished(ledger, number)
     measured = read_outputs(f"The measurements of trial {number}", outputs, problem.outputs)
@@ -57,22 +58,29 @@ def tell(
         parameters=context.memory.parameters if context.estimates_unmeasured else None,
     )
     _warn_of_kept_inputs(ledger, number, planned["inputs"], by_name(inputs, "inputs"))
-    problem, waiver = _with_waiver(problem, ledger, measurement)
+    event = told_event(context, ledger, number, measurement)
+    if given:
+        event["on_model"] = overruled_on_model(problem, given)
+    record_measured(loop, context, [event])
+
+
+def told_event(context: Context, ledger: Ledger, number: int, measurement: Measurement) -> Event:
+    """Return the event that records a new result, with the bounds that it refutes and the meters' known biases."""
+    problem, waiver = _with_waiver(context.problem, ledger, measurement)
     event = told(problem, number, measurement) | waiver
     if (check := context.reconciliation) and check.biases.suspects:
         # Whether a limit was met must not be judged by a meter that is known to be wrong.
+        outputs = measurement.outputs - check.biases.by_run[-1]
         with captured():
-            unbiased = told(problem, number, replace(measurement, outputs=measured - check.biases.by_run[-1]))
+            unbiased = told(problem, number, replace(measurement, outputs=outputs))
         judged = {name: unbiased[name] for name in ("values", "feasible", "limit_noise") if name in unbiased}
         event |= judged | {"measured_values": event["values"]}
-    if given:
-        event["on_model"] = overruled_on_model(problem, given)
-    _record_measured(loop, context, [event])
+    return event
 
 
 def amend(loop: Loop, trial: Trial | int, outputs: Any, noise: Any) -> None:
     """Record a told run again, with late values for some of the outputs that it lacks."""
-    ledger, context = loop.ledger, _context_now(loop)
+    ledger, context = loop.ledger, context_now(loop)
     problem, number = context.problem, _number_of(ledger, trial)
     if "outputs" not in ledger.results.get(number, {}):
         remedy = "Withdraw it, and tell it." if number in ledger.results else "Tell it first."
@@ -96,15 +104,17 @@ def amend(loop: Loop, trial: Trial | int, outputs: Any, noise: Any) -> None:
         outputs=np.where(np.isnan(late), before.outputs, late),
         noise=np.where(np.isnan(late + late_noise), before.noise, late_noise),
     )
-    _record_measured(loop, context, [_amended(problem, ledger, number, amended)])
+    record_measured(loop, context, [amended_event(problem, ledger, number, amended)])
 
 
 def fail(loop: Loop, trial: Trial | int, reason: str) -> None:
     """Record that the plant could not run a trial."""
-    ledger, context = loop.ledger, _context_now(loop)
+    ledger, context = loop.ledger, context_now(loop)
     number = _number_of(ledger, trial)
     planned = _unfinished(ledger, number)
     event = {"type": "failed", "trial": number, "inputs": planned["inputs"], "reason": str(reason)}
+    if number == ledger.pending_id and (batches := open_batches(ledger)):
+        event["batches"] = batches
     loop.record(
         [event | circumstances(planned.get("disturbances", {}), _planned_time(context, ledger, number))]
     )
@@ -120,7 +130,7 @@ def withdraw(loop: Loop, trial: Trial | int, reason: str) -> None:
 
 def add_runs(loop: Loop, table: Any) -> int:
     """Record the new rows of a table, and return their number. A row that completes an earlier import amends it."""
-    ledger, context = loop.ledger, _context_now(loop)
+    ledger, context = loop.ledger, context_now(loop)
     problem = context.problem
     imported = (
         trial for trial, event in ledger.results.items() if trial not in ledger.asked and "at" in event
@@ -130,7 +140,7 @@ def add_runs(loop: Loop, table: Any) -> int:
     count = 0
     for run in past.unseen(ledger, past.read_past_runs(problem, table, ledger.time_kind)):
         if completed := past.waiting_for(ledger, run, incomplete):
-            events.append(_amended(problem, ledger, *completed))
+            events.append(amended_event(problem, ledger, *completed))
         else:
             problem, waiver = (problem, {}) if count else _with_waiver(problem, ledger, run)
             events.append(told(problem, ledger.next_trial + count, run) | waiver)
@@ -143,7 +153,7 @@ def add_runs(loop: Loop, table: Any) -> int:
             "learned from. If those values are right, widen that range.",
             wild,
         )
-    _record_measured(loop, context, events)
+    record_measured(loop, context, events)
     return count
 
 
@@ -167,20 +177,21 @@ def _with_waiver(problem: Problem, ledger: Ledger, measurement: Measurement) -> 
     return replace(problem, waived=problem.waived | is_refuted), {"waived": [limit.key for limit in limits]}
 
 
-def _amended(problem: Problem, ledger: Ledger, number: int, measurement: Measurement) -> Event:
+def amended_event(problem: Problem, ledger: Ledger, number: int, measurement: Measurement) -> Event:
     """Return the event that completes a result. It keeps what was noted when that result was told."""
     before = ledger.results[number]
-    noted = {name: copy(before[name]) for name in ("far", "on_model", "waived", "wild") if name in before}
+    kept = ("far", "on_model", "waived", "wild", "estimated", "duration", "ended", "alarm")
+    noted = {name: copy(before[name]) for name in kept if name in before}
     return told(problem, number, measurement) | noted | {"type": "amended"}
 
 
-def _context_now(loop: Loop) -> Context:
+def context_now(loop: Loop) -> Context:
     """Take up the Pyomo model's present values, and return the context in which a result is valued."""
     loop.tracker.follow_model()
     return loop.tracker.context({}, loop.ledger.pending_time, loop.ledger.current)
 
 
-def _record_measured(loop: Loop, context: Context, events: Sequence[Event]) -> None:
+def record_measured(loop: Loop, context: Context, events: Sequence[Event]) -> None:
     """Point out doubtful values and times in told and amended events, and record them all or none."""
     ledger = loop.ledger
     with suppress(SolveError, ValueError):  # no trouble with the estimate may cost a measurement

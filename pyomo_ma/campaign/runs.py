@@ -62,6 +62,7 @@ def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str,
     outcome = "told" if "outputs" in event else event.get("type", "withdrawn")
     doubted = tuple(map(problem.outputs.index, event.get("far", ())))
     has_wild_disturbance = "wild" in event
+    duration = event.get("duration", math.nan)
     revalued = outcome == "told" and event["revision"] != problem.revision
     if revalued:
         event = told(problem, trial, Measurement.of(event, defaults))
@@ -98,6 +99,7 @@ def run_of(problem: Problem, ledger: Ledger, event: Event, earlier: Mapping[str,
         corrected=outcome != "withdrawn" and trial in ledger.withdrawals,
         doubted=doubted,
         balances=_frozen(event["balances"]) if "balances" in event else None,
+        duration=duration,
     )
 
 

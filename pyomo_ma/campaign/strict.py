@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.logs import captured
 from pyomo_ma.problem.disturbances import is_doubtful
 from pyomo_ma.problem.point import Point
+from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.solve.step import Step
 from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.auto.acquisition import excess_to_leave, nearest_safe
@@ -57,13 +60,21 @@ def within_strict_limits(context: Context, proposal: Proposal) -> tuple[Proposal
     step = (proposal.kind == "probe" and _opposite(subproblem, wanted)) or _nearest(
         subproblem, wanted, center
     )
-    # What the scheme expected was for another point.
-    notes = {name: note for name, note in proposal.notes.items() if not name.startswith("predicted_")}
-    names = [limit.name for limit, counts in zip(problem.limits, is_at_risk) if counts]
-    notes["moved_for"] = ", ".join(dict.fromkeys(names))
+    notes = moved_notes(proposal, limit_names(problem, is_at_risk))
     if step.status != Status.OPTIMAL:
         notes["status"] = step.status
     return replace(proposal, inputs=step.inputs, notes=notes), memory
+
+
+def limit_names(problem: Problem, mask: Any) -> str:
+    """Return the names of the limits in a mask, joined by commas. The two sides of one are named once."""
+    return ", ".join(dict.fromkeys(limit.name for limit in compress(problem.limits, mask)))
+
+
+def moved_notes(proposal: Proposal, limits: str) -> dict[str, Any]:
+    """Return the notes of a proposal that was moved for these limits. What its scheme expected no longer holds."""
+    notes = {name: note for name, note in proposal.notes.items() if not name.startswith("predicted_")}
+    return notes | {"moved_for": limits}
 
 
 def _opposite(subproblem: Subproblem, probe: Point) -> Step | None:

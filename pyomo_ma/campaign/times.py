@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime, timezone
+from datetime import date, datetime, timedelta, timezone
 from typing import Any
 
 import numpy as np
@@ -77,6 +77,22 @@ def time_in_numbers(time: Time) -> float:
         return moment.timestamp()
     except (OverflowError, OSError, ValueError):  # the system has no local time for so distant a year
         return moment.replace(tzinfo=timezone.utc).timestamp()
+
+
+def time_like(example: Time, number: float) -> Time:
+    """Return a result of `time_in_numbers` as the ledger holds it, in the kind and the time zone of the `example`."""
+    if not isinstance(example, str):
+        return number
+    return _in_iso_form(datetime.fromtimestamp(number, datetime.fromisoformat(example).tzinfo))
+
+
+def read_settling(given: Any) -> dict[str, Any]:
+    """Return a user's settling time as entries of `Ledger.trend`. A duration is in seconds, and goes with dates."""
+    is_dated = isinstance(given, timedelta | np.timedelta64)
+    settling = pd.Timedelta(given).total_seconds() if is_dated else given
+    if not (is_finite(settling) and settling > 0):
+        raise ValueError(f"settling must be a positive number or a timedelta, not {given!r}.")
+    return {"settling": float(settling), "is_dated": is_dated}
 
 
 def doubt_of_times(runs: Sequence[Run], new: Mapping[int, Time], are_past: bool = False) -> TimeDoubt | None:

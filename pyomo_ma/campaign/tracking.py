@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from pyomo_ma.advice.advisor import Advisor
 from pyomo_ma.campaign.conditions import follow_constants, latest_conditions, recorded_conditions
@@ -14,11 +16,14 @@ from pyomo_ma.campaign.runs import RunCache, exact_limits, noise_after
 from pyomo_ma.campaign.storage.identity import other_limits
 from pyomo_ma.campaign.storage.ledger import Event, Ledger, state_of
 from pyomo_ma.campaign.times import Time, time_in_numbers
+from pyomo_ma.campaign.trend import joint_evidence, open_batches
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.estimation.reconciliation import check_balances, reconciled
+from pyomo_ma.estimation.run import Run
 from pyomo_ma.problem.implied import with_implied_parameters
+from pyomo_ma.problem.joint import JointEvidence
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.recompiling import ranges_restored, with_edits
@@ -50,6 +55,7 @@ class Tracker:
         self._ledger = ledger
         self._edited: tuple[Any, _Followed] | None = None  # with what it was made from
         self._advisor: tuple[Any, Advisor] | None = None  # likewise
+        self._joint: tuple[Any, JointEvidence | None] | None = None  # likewise
         self._followed = self._follow(problem, ledger.constants["values"] if ledger.constants else {})
         self._warn_of_new_conditions(problem)
 
@@ -123,7 +129,12 @@ class Tracker:
             noise=noise_after(problem, runs, levels),
             relative_noise=levels if isinstance(levels, float) else None,
             time=time_in_numbers(time),
+            joint=self._joint_evidence(followed, problem, runs),
         )
+        if not (ledger.asked or problem.start_given) and (batches := open_batches(ledger)):
+            # The plant's present set points are the one start that is known to be workable.
+            present = problem.region.project(np.array(batches[-1].coordinates[: len(problem.inputs)]))
+            problem = problem if present is None else replace(problem, start=present, start_given=True)
         set_aside = asked.get("set_aside", [])
         if isinstance(self._scheme, Auto):
             memory = Memory.read(self.scheme_state(asked, problem), runs)
@@ -135,6 +146,15 @@ class Tracker:
         context = Context(problem, runs, replace(memory, set_aside=set_aside))
         check = check_balances(context, problem.balances)
         return reconciled(context, check) if check else context
+
+    def _joint_evidence(
+        self, followed: _Followed, problem: Problem, runs: Sequence[Run]
+    ) -> JointEvidence | None:
+        """Return what the observed trend says about the runs. It takes a fit, so it is kept until a result changes."""
+        key = (followed.runs, self._ledger.version)
+        if self._joint is None or self._joint[0] != key:
+            self._joint = key, joint_evidence(problem, self._ledger, runs)
+        return self._joint[1]
 
     def _with_edits(self, strict: bool, thorough: bool) -> _Followed:
         """Return the model as it is now. The arguments are those of `follow_model`."""

@@ -31,6 +31,10 @@ class Case:
             gets them together with its inputs. The campaign is told those that are declared `disturbances`.
         laboratory: `{output name: (every, delay)}`: that output is sampled in the first run and in every so many
             after it, and its value comes `delay` runs later.
+        settling: The campaign's argument of that name, in the plant's unit of time. It goes with `dynamics`.
+        dynamics: The plant in time, as `start -> step`. The plant rests at the set points `start`, and
+            `step(inputs, duration)` lets that time pass and returns the outputs without noise. The campaign then
+            observes 60 samples in each settling time, each with the case's noise. `plant` gives the steady states.
     """
 
     model: Any
@@ -45,6 +49,8 @@ class Case:
     settings: Callable[[str, bool], Mapping[str, Any]] | None = None
     schedule: Callable[[int, Any], Sequence[Mapping[str, float]]] | None = None
     laboratory: Mapping[str, tuple[int, int]] = field(default_factory=dict)
+    settling: float | None = None
+    dynamics: Callable[[Mapping[str, float]], Callable[..., Mapping[str, float]]] | None = None
 
     def __post_init__(self) -> None:
         """The kinds of the fields. Names can only be checked once the model is transformed."""
@@ -67,6 +73,15 @@ class Case:
                 "{output: (every, delay)}",
             ),
             ("settings", self.settings is None or callable(self.settings), "a function of (preset, noisy)"),
+            ("dynamics", self.dynamics is None or callable(self.dynamics), "a function of the start"),
+            (
+                "settling",
+                self.settling is None
+                if self.dynamics is None
+                else is_finite(self.settling) and (self.settling or 0) > 0,
+                "a positive number if it has dynamics, and otherwise None",
+            ),
+            ("laboratory", not (self.laboratory and self.dynamics), "empty if it has dynamics"),
         ]:
             if not is_right:
                 raise ValueError(f"The {name} of a Case must be {kind}, not {getattr(self, name)!r}.")

@@ -26,6 +26,7 @@ BUNDLED = {
     "williams-otto-reactor": "williams_otto_reactor:case",
     "williams-otto-dynamic": "williams_otto_dynamic:case",
     "williams-otto-living": "williams_otto_living:case",
+    "williams-otto-settling": "williams_otto_settling:case",
     "evaporator": "evaporator:case",
     "quadratic": "quadratic:case",
     "photobioreactor": "photobioreactor:case",

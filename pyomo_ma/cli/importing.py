@@ -9,8 +9,9 @@ import sqlite3
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
+from datetime import timedelta
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from pyomo_ma.errors import SolveError
 from pyomo_ma.logs import captured
 from pyomo_ma.modeling.block import block_of
 from pyomo_ma.plants.files import plausible, tables
+from pyomo_ma.plants.files.observable import observable
 from pyomo_ma.plants.files.plausible import Expected
 from pyomo_ma.plants.files.runs import LISTED, row_runs
 from pyomo_ma.plants.files.samples import Dialect, Samples, naming, read_samples
@@ -64,6 +66,12 @@ def add_import(parser: argparse.ArgumentParser) -> None:
         metavar="WINDOW",
         help="DATA is a trend: average steady windows, as 60 rows or 1h",
     )
+    form(
+        "--settling",
+        type=settling_time,
+        metavar="TIME",
+        help="DATA is a trend: learn from all of it, for a plant that settles in about this time, as 24h",
+    )
     form("--each-row", action="store_true", help="each row is a run, though DATA looks like a trend")
     add(
         "--tolerance",
@@ -92,12 +100,24 @@ def window(text: str) -> Window:
     return Window(seconds, in_seconds=True)
 
 
+def settling_time(text: str) -> float | timedelta:
+    """Return a duration such as 24h, which goes with dates, or a bare number in the unit of a file's own times."""
+    if seconds := duration(text):
+        return timedelta(seconds=seconds)
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"give a duration, as 30min or 24h, or a number, not {text!r}")
+
+
 def import_runs(args: argparse.Namespace) -> int:
     if args.steady is None and (args.tolerance or args.plot):
         raise ValueError(
             f"{'--plot' if args.plot else '--tolerance'} is for trends. Give --steady WINDOW with it."
         )
     found = stored.find(args, create=True)
+    if args.settling is not None:
+        return _import_trend(args, found)
     with naming(args.data), _saying_what_is_assumed():
         runs, left_out = _read(args, found)
     lines = []
@@ -122,6 +142,27 @@ def import_runs(args: argparse.Namespace) -> int:
         **{name: dates[name].map(pd.Timestamp.isoformat, na_action="ignore") for name in dates}
     )
     return show(args, "\n".join(lines), data | {"added": 0, "new": added, "runs": records(runs)})
+
+
+def _import_trend(args: argparse.Namespace, found: stored.Stored) -> int:
+    """Give all the samples of a file to `observe`."""
+    expected = _expected(found)
+    with naming(args.data), _saying_what_is_assumed():
+        samples, dropped = _samples(args, found, expected, extra=[])
+        table = observable(trend_of(samples, found.inputs), expected, isinstance(args.settling, timedelta))
+        plausible.require_model_units(table, expected, dropped)
+    with (
+        _copy_of(found) if args.dry_run else nullcontext(found) as target,
+        target.open(args.settling) as campaign,
+    ):
+        before = len(campaign.history)
+        campaign.observe(table)
+        new = len(campaign.history) - before
+    text = f"Samples read: {len(table)}. New runs: {new}. The latest samples wait for the next ask."
+    data = (
+        {"read": len(table), "added": 0, "new": new} if args.dry_run else {"read": len(table), "added": new}
+    )
+    return show(args, "Nothing was added. " * args.dry_run + text, data)
 
 
 @contextmanager
@@ -151,19 +192,28 @@ def _copy_of(found: stored.Stored) -> Iterator[stored.Stored]:
             raise ValueError(str(error).replace(str(path), str(found.args.store))) from None
 
 
-def _read(args: argparse.Namespace, found: stored.Stored) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The runs, and the number of stretches that were left out for each cause."""
-    expected = _expected(found)
+def _samples(
+    args: argparse.Namespace, found: stored.Stored, expected: Expected, extra: Sequence[str]
+) -> tuple[Samples, dict[str, str]]:
+    """Return the file's samples in the model's units, with these `extra` columns, and the units that were dropped."""
     names = [*expected.inputs, *expected.disturbances, *expected.outputs]
     samples = read_samples(
         args.data,
         {name: name for name in names} | once_each(args.column, names),
         Dialect(args.sheet, args.encoding, args.decimal, args.time, args.dates),
-        extra=[f"noise[{name}]" for name in expected.outputs] if args.steady is None else [],
+        extra=extra,
         progress=True,
     )
     samples.units |= once_each(args.unit, names)
-    dropped = convert(samples.values, samples.units, _units_in_model(found))
+    return samples, convert(samples.values, samples.units, _units_in_model(found))
+
+
+def _read(args: argparse.Namespace, found: stored.Stored) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The runs, and the number of stretches that were left out for each cause."""
+    expected = _expected(found)
+    names = [*expected.inputs, *expected.disturbances, *expected.outputs]
+    noise_columns = [f"noise[{name}]" for name in expected.outputs] if args.steady is None else []
+    samples, dropped = _samples(args, found, expected, noise_columns)
     left_out: dict[str, int] = {}
     if args.steady is None:
         if not args.each_row:

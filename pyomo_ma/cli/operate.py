@@ -5,13 +5,14 @@ from __future__ import annotations
 import argparse
 import logging
 from dataclasses import dataclass, replace
-from datetime import datetime, timezone
+from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyomo_ma.campaign.campaign import Campaign, loop_of
 from pyomo_ma.campaign.storage import store
 from pyomo_ma.campaign.storage.table import column
+from pyomo_ma.campaign.trend import recent_levels
 from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.cli import stored
 from pyomo_ma.cli.output import output_file, show, spelled, trial_data
@@ -28,7 +29,6 @@ logger = logging.getLogger(__name__)
 Bounds = dict[str, tuple[float, float]]
 MAX_FAILURES = 3  # in a row. By then the cause is not the set points
 REFRESH_SECONDS = 15  # of the report in a browser: short beside a run, long enough to read a plot
-ON_BOUND = 1e-3  # of an input's range: a set point that is no further outside counts as on its bound
 
 
 def add_operate(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +56,9 @@ def add_operate(parser: argparse.ArgumentParser) -> None:
 
 def operate(args: argparse.Namespace) -> int:
     try:
+        from pyomo_ma.cli.listening import listener_for
         from pyomo_ma.plants.opcua import OpcUaPlant
+        from pyomo_ma.plants.opcua.plant import listen, settling_of
     except ModuleNotFoundError as error:
         raise ValueError(str(error)) from None
     if any(count is not None and count < 1 for count in (args.runs, args.until)):
@@ -70,8 +72,9 @@ def operate(args: argparse.Namespace) -> int:
         if not found.is_new:
             plant.namespaces.update(store.read(args.store).cached_summary.get("namespaces", {}))
         plant.connect(found.inputs, found.outputs, disturbances, bounds=found.bounds)
-        with _open(found, plant) as campaign:
+        with _open(found, plant, settling_of(plant)) as campaign:
             loop_of(campaign).journal.save_summary({"namespaces": plant.namespaces})
+            listen(plant, listener_for(campaign, found.bounds, observes=bool(settling_of(plant))))
             done = int((column(campaign.history, "kind") != "past").sum())
             runs = args.runs or (args.until or found.case.runs) - done
             if runs < 1:
@@ -83,12 +86,14 @@ def operate(args: argparse.Namespace) -> int:
     return 0
 
 
-def _open(found: stored.Stored, plant: OpcUaPlant) -> Campaign:
+def _open(found: stored.Stored, plant: OpcUaPlant, settling: timedelta | None) -> Campaign:
     """Without a start, a new campaign begins where the plant is: the one point known to be workable."""
+    from pyomo_ma.cli.listening import ON_BOUND
+
     given = found.start or {}
     unset = {name: bounds for name, bounds in found.bounds.items() if name not in given}
     if not found.is_new or not unset:
-        return found.open()
+        return found.open(settling)
     plant.wait_while_off()
     present = plant.set_points()
     inside = _within(present, unset)
@@ -99,7 +104,7 @@ def _open(found: stored.Stored, plant: OpcUaPlant) -> Campaign:
                 f"node and its units, or give --start {name}=VALUE."
             )
     try:
-        return replace(found, setup=replace(found.setup, start=inside | given)).open()
+        return replace(found, setup=replace(found.setup, start=inside | given)).open(settling)
     except ValueError as error:
         if given or not str(error).startswith("start:"):
             raise
@@ -148,7 +153,7 @@ class _Operation:
 
     def finish(self, write: bool) -> None:
         """The last trial may be a probe or break a limit, so do not leave the plant there."""
-        disturbances = self.plant.disturbances()
+        disturbances = self._disturbances()
         recommended = self.campaign.recommend(disturbances=disturbances or None)
         moved = write and recommended is not None and self._move(_within(recommended, self.bounds))
         if recommended is None:
@@ -174,7 +179,7 @@ class _Operation:
     def _run_trial(self) -> bool:
         """A trial stays pending in the store until it is told, so one that is cut short is run again, and told once."""
         from pyomo_ma.plants.opcua import ModeChanged
-        from pyomo_ma.plants.opcua.plant import NotBegun
+        from pyomo_ma.plants.opcua.plant import NeverSteady, NotBegun
 
         while True:
             trial = self._ask()
@@ -185,19 +190,32 @@ class _Operation:
                 show(self.args, f"Trial {trial.id} is paused: {change}.", paused)
                 continue
             except TrialFailed as error:
-                was_run = not isinstance(error, NotBegun)  # or the scheme would shun set points that are fine
+                # The scheme would shun the set points of a failed run, so only those that may be at fault get one.
+                was_run = not isinstance(error, NotBegun | NeverSteady) and self.campaign.pending == trial
                 if was_run:
                     self.campaign.fail(trial, str(error))
-                outcome = "failed" if was_run else "could not begin, and stays pending"
+                cause = "found no steady state" if isinstance(error, NeverSteady) else "could not begin"
+                outcome = "failed" if was_run else f"{cause}, and stays pending"
                 failed = {"event": "failed", "trial": trial.id, "reason": str(error)}
                 show(self.args, f"Trial {trial.id} {outcome}: {error}", failed | {"pending": not was_run})
                 return False
-            self._tell(trial, measured)
+            if measured.outputs:
+                self._tell(trial, measured)
+            else:
+                self._show_observed(trial)
             return True
+
+    def _show_observed(self, trial: Trial) -> None:
+        """Show the run that the campaign has made of a trial's trend."""
+        told = loop_of(self.campaign).ledger.results[trial.id]
+        text, data = result(self.campaign, trial.id)
+        ended = f"These are the steady states that its trend points to. It ended for this reason: {told['ended']}."
+        fields = {"ended": told["ended"], "disturbances": told.get("disturbances", {})}
+        show(self.args, f"{text}\n{ended}", {"event": "told", **data, **fields})
 
     def _ask(self) -> Trial:
         self.plant.wait_while_off()
-        disturbances = self.plant.disturbances()
+        disturbances = self._disturbances()
         trial = self.campaign.ask(disturbances=disturbances or None, time=self._now())
         text = f"Trial {trial.id} ({trial.kind}){_under(disturbances)}: {spelled(trial.inputs)}"
         asked = {"event": "asked", **trial_data(trial), "disturbances": disturbances}
@@ -222,7 +240,19 @@ class _Operation:
         text, data = result(self.campaign, trial.id)
         noise = ", ".join(f"{name} {level:.2g}" for name, level in measured.noise.items())
         told = {"event": "told", **data, "noise": measured.noise, "disturbances": measured.disturbances}
+        if measured.crossed:
+            text += (
+                f"\nThe run was ended early, since the plant was heading over {', '.join(measured.crossed)}."
+            )
+            told["crossed"] = list(measured.crossed)
         show(self.args, f"{text}\nNoise: {noise}.", told)
+
+    def _disturbances(self) -> dict[str, float]:
+        """Return their recent levels. A campaign that observes the trend knows them best."""
+        loop, levels = loop_of(self.campaign), self.plant.disturbances()
+        if loop.ledger.trend:
+            levels |= recent_levels(loop.problem, loop.ledger, datetime.now(timezone.utc).timestamp())
+        return levels
 
     def _now(self) -> datetime | None:
         """None for a store whose times are numbers, since their unit and origin are unknown."""

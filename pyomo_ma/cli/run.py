@@ -15,7 +15,7 @@ from pyomo_ma.cases.catalog import load_case
 from pyomo_ma.cli import common
 from pyomo_ma.cli.output import output_file, picture_file
 from pyomo_ma.studies.plan import load_scheme
-from pyomo_ma.studies.scores import tracking
+from pyomo_ma.studies.scores import in_hours, tracking
 from pyomo_ma.studies.simulation import simulate
 
 
@@ -74,6 +74,11 @@ def summary(case: Case, history: pd.DataFrame, best: Mapping[str, float] | None)
         lines.append(f"After the first fifth of the runs, {100 * lost:.2f} % of the moving optimum was lost.")
     elif case.optimum is not None:
         lines.append(f"The plant's optimum is {case.optimum:.6g}.")
+    if hours := case.optimum is not None and in_hours(history, case.optimum):
+        lines.append(
+            "In {hours:.3g} plant hours, as much was lost as in {hours_lost:.3g} at the start, and {hours_over:.3g} "
+            "were over a limit.".format(**hours)
+        )
     violations = int(column(history, "violation").sum())
     lines.append(
         f"{len(history)} plant runs: {violations} violated a limit by more than 1 %, {failed.sum()} failed."

@@ -8,6 +8,7 @@ import logging
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import timedelta
 from difflib import SequenceMatcher
 from pathlib import Path
 from typing import Any
@@ -72,7 +73,8 @@ class Stored:
         """The case's, with what --start gives in place of its values."""
         return {**(self.setup.start or {}), **common.once_each(self.args.start)} or None
 
-    def open(self) -> Campaign:
+    def open(self, settling: float | timedelta | None = None) -> Campaign:
+        """Return the campaign. A `settling` time replaces the stored one."""
         args, setup, new = self.args, self.setup, self.is_new
         # What is given again is checked against the store, and the rest is taken from it.
         arguments = Arguments(
@@ -83,6 +85,7 @@ class Stored:
             seed=args.seed,
             store=args.store,
             header={"command": self.command},  # so that a forgotten `--set trust_region=` loosens nothing
+            settling=settling,
         )
         return campaign_on(Loop(arguments))
 

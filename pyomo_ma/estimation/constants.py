@@ -118,3 +118,38 @@ MOST_JUDGED = 8  # runs that one ask tests for a surprise; more new ones are tak
 MOST_CHANGES = 9  # step changes that are remembered; the window seldom reaches back over more
 RECENT = 64  # runs for which an outlier or an experiment still bears on a decision
 MOST_PARAMETERS = 6  # combinations of them; each costs one more factorization per simulation
+
+# The trend of a plant that does not rest. Times are in settling times here.
+# The mean delay of each lag, with the usual share of a step that passes through it and that share's standard deviation.
+# The first two make a dead time or an inverse response, and the last two are the tails of a recycle.
+LAGS = {
+    0.02: (0.1, 0.25),
+    0.05: (0.15, 0.25),
+    0.1: (0.2, 0.25),
+    0.2: (0.25, 0.25),
+    0.4: (0.2, 0.25),
+    0.8: (0.08, 0.15),
+    2.0: (0.02, 0.08),
+    8.0: (0.0, 0.05),
+}
+# The usual amplitudes of the steady states' mismatch while the lags are learned. The walk's is in noises per root time.
+STEADY_PARTS = {"gain": 0.5, "slope": 0.5, "smooth": 0.2, "walk": 0.1}
+UNLIKE_MOVES = (
+    0.5  # of that mismatch, times a share's deviation: by how much the lags differ from move to move
+)
+UNRESTED = 0.05  # in scales: how far from rest the plant may be where the trend begins
+# The usual amplitude of the noise with each correlation time, in first guesses. A time of 0 is white noise.
+TREND_NOISE = {0.0: 1.0, 0.07: 0.5, 0.2: 0.3, 0.8: 0.3}
+REAL_FROM = 0.2  # noise with so long a correlation time is the plant's own wandering, and not a sensor's
+LATELY = 4.0  # the time over which that wandering is averaged: about one period of the slowest
+# This share of it is backed off from as from an error. That is twice its root mean square, above a sine's peak.
+WANDERING = 0.75
+LEAST_TREND_NOISE = 1e-3  # of a trend's spread: the lags are never more exact than that
+LEAST_SPREAD = 0.03  # in ranges: moves that are smaller tell nothing of an output's scale
+USUAL_WEIGHT = 0.3  # degrees of freedom with which each variance is drawn toward its usual value
+LAG_STEPS = 4  # of learning at the end of each run. The lags carry over, so they need not converge each time
+STILL = 1e-6  # in ranges: a smaller change of a set point is its rounding
+SINGLE_BATCHES = 48  # the newest are not merged. Twice as many before them are merged in pairs, and so on
+FEWEST_BATCHES = 8  # among which a spike can be told from a response
+USUAL_CHANGE = 0.7  # the quantile of the changes between batches that spikes are measured by,
+SPIKE = 6.0  # and the multiple of it from which a batch is one

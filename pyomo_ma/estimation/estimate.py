@@ -89,6 +89,19 @@ class PlantEstimate:
             return self
         return self.with_posterior(cautious(self.posterior, self.memory.caution))
 
+    @cached_property
+    def wandering(self) -> Array:
+        """The variance that is backed off from because the plant never rests; shape (1 + limits,)."""
+        joint, problem, warp = self.problem.joint, self.problem, self.prior.warp
+        if joint is None:
+            return np.zeros(len(self.effects))
+        expansion = self.prior.expansion
+        unwarped = expansion.gradients / warp.slope(warp.inverse(expansion.values))[:, None]
+        by_disturbances = self.effects @ unwarped[:, len(problem.inputs) :]
+        by_outputs = self.center.uncorrected.by_offsets
+        variances = by_outputs**2 @ joint.fluctuations**2 + by_disturbances**2 @ joint.level_errors**2
+        return constants.WANDERING**2 * variances
+
     @property
     def rows(self) -> Array:
         """The places of the quantities in `problem.modified`."""
@@ -169,7 +182,7 @@ class PlantEstimate:
         variances = weights**2 @ own + (shared[:, :1] @ transposed(shared))[:, 0]
         unmeasured, unmeasured_slopes = self.unmeasured_variances(prediction.sites.x[:1])
         variance_gradients = (2 * variances[:, 1:] + unmeasured_slopes[:, 0, :n]) / span
-        total = variances[:, 0] + unmeasured[:, 0] + self._bias_variances(self.effects)
+        total = variances[:, 0] + unmeasured[:, 0] + self._bias_variances(self.effects) + self.wandering
         return LocalEstimate(modifiers, values, gradients, total, variance_gradients)
 
     def unmeasured_variances(self, x: Array) -> tuple[Array, Array]:

@@ -157,6 +157,7 @@ class Observations:
         jumps: How many step changes the plant has had since each run.
         told_noise: The standard deviations that the user gave, in scales, and 0 where there is none.
         unknown_noise: The standard deviations that are presumed where the user gave none, and 0 elsewhere.
+        joint_noise: If some values come from a trend, the covariance of all told noise; shape (outputs, runs, runs).
     """
 
     sites: Sites
@@ -166,6 +167,7 @@ class Observations:
     jumps: Array
     told_noise: Array
     unknown_noise: Array
+    joint_noise: Array | None = None
 
 
 def covariance_parts(kernel: Kernel, runs: Observations) -> Array:
@@ -181,12 +183,13 @@ def covariance_parts(kernel: Kernel, runs: Observations) -> Array:
     integrated_walk = younger**2 * (3 * older - younger) / 6
     trend = younger * older + integrated_walk / constants.TREND_LIFE
     identity = np.eye(len(runs.ages))
+    told = runs.told_noise[:, :, None] ** 2 * identity
     others = {
         "drift": trend * (1 + shape),
         "slope_drift": trend * shape,
         "walk": younger * (1 + shape),
         "jump": np.minimum.outer(runs.jumps, runs.jumps) * (1 + shape),
-        "told_noise": runs.told_noise[:, :, None] ** 2 * identity,
+        "told_noise": told if runs.joint_noise is None else runs.joint_noise,
         "unknown_noise": runs.unknown_noise[:, :, None] ** 2 * identity,
     }
     return np.concatenate([static, np.stack([others[name] for name in (*CHANGE, *NOISE)], axis=1)], axis=1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pyomo_ma.estimation.memory import Memory
 from pyomo_ma.estimation.prior import Prior, coordinates_of
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.problem.joint import JointEvidence
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.problem import Problem
 
@@ -52,6 +53,8 @@ def readings_of(problem: Problem, memory: Memory, runs: Sequence[Run]) -> Readin
     """Return the readings of these runs. Raises SolveError if the calibrated model has no solution at one of them."""
     nominal = np.array([modified_of(problem, run.model_outputs, run.model_values) for run in runs]).T
     measured = nominal + np.array([run.mismatch for run in runs]).T
+    if problem.joint:
+        measured += np.nan_to_num(_from_trend(problem, runs, problem.joint.shifts))
     if problem.calibrated is None:
         model, slopes = nominal, [run.by_parameters for run in runs]
     else:
@@ -59,6 +62,58 @@ def readings_of(problem: Problem, memory: Memory, runs: Sequence[Run]) -> Readin
         model = np.array([outputs for outputs, _ in simulated]).T
         slopes = [by_parameters for _, by_parameters in simulated]
     return Readings(runs, measured, memory.wild_in(runs), model, np.stack(slopes, axis=1))
+
+
+def _places(joint: JointEvidence, runs: Sequence[Run]) -> Array:
+    """Return the place of each run in the joint evidence, and -1 for one that it does not cover."""
+    return np.array([joint.places.get(run.trial, -1) for run in runs])
+
+
+def _from_trend(problem: Problem, runs: Sequence[Run], of_outputs: Array, power: int = 1) -> Array:
+    """Return an array of the joint evidence for these runs, with NaN where that has none; shape (modified, runs).
+
+    Its rows are outputs. For other quantities they are combined by the slopes at the anchor, raised to this `power`.
+    """
+    assert problem.joint
+    places = _places(problem.joint, runs)
+    is_covered = (places >= 0) & np.isfinite(problem.joint.deviations[:, places])
+    slopes = _slopes_by_outputs(problem)
+    combined = slopes**power @ np.where(is_covered, of_outputs[:, places], 0.0)
+    return np.where((slopes != 0) @ ~is_covered, np.nan, combined)
+
+
+def _slopes_by_outputs(problem: Problem) -> Array:
+    """Return the slopes of the modified quantities by the outputs; shape (modified, outputs)."""
+    if problem.on_outputs:
+        return np.eye(len(problem.outputs))
+    return problem.to_modified(problem.anchor.uncorrected.by_offsets)
+
+
+def _with_trend(
+    problem: Problem, observations: Observations, runs: Sequence[Run], rows: Array, to_scales: Array
+) -> Observations:
+    """Return the observations with the likelihood of the trend in place of the values that were estimated from it.
+
+    `to_scales` converts each value's error to scales; shape (rows, runs).
+    """
+    joint = problem.joint
+    assert joint
+    deviations = np.sqrt(_from_trend(problem, runs, joint.deviations**2, power=2))[rows] * to_scales
+    is_joint = np.isfinite(deviations)
+    places = _places(joint, runs)
+    covariances = np.tensordot(
+        _slopes_by_outputs(problem)[rows] ** 2, joint.covariances[:, places][:, :, places], 1
+    )
+    weights = is_joint * to_scales
+    independent = np.where(is_joint, 0.0, observations.told_noise**2)[:, None] * np.eye(len(runs))
+    return replace(
+        observations,
+        mismatch=observations.mismatch
+        + np.nan_to_num(_from_trend(problem, runs, joint.unbiased)[rows]) * to_scales,
+        told_noise=np.where(is_joint, deviations, observations.told_noise),
+        unknown_noise=np.where(is_joint, 0.0, observations.unknown_noise),
+        joint_noise=weights[:, :, None] * covariances * weights[:, None] + independent,
+    )
 
 
 def sites_of(problem: Problem, center: Point, prior: Prior, readings: Readings) -> Sites:
@@ -88,7 +143,7 @@ def observations_of(
     told = _mismatch_noise(problem, center, readings)[rows] * shrinkage / scales
     unknown = constants.UNKNOWN_NOISE * shrinkage / np.median(shrinkage, axis=1, keepdims=True)
     trials = np.array([run.trial for run in readings.runs])
-    return Observations(
+    observations = Observations(
         sites=sites_of(problem, center, prior, readings),
         mismatch=(warp(measured) - warp(model)) / scales,
         is_wild=readings.is_wild[rows],
@@ -97,6 +152,9 @@ def observations_of(
         told_noise=np.nan_to_num(told),
         unknown_noise=np.where(np.isnan(told), unknown, 0.0),
     )
+    if problem.joint is None:
+        return observations
+    return _with_trend(problem, observations, readings.runs, rows, shrinkage / scales)
 
 
 def told_noise(problem: Problem, runs: Sequence[Run], values: Array) -> Array:

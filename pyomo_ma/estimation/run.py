@@ -39,6 +39,7 @@ class Run:
         corrected: Whether its result replaces one that was withdrawn.
         doubted: The places of the outputs that looked like gross errors when they were told.
         balances: The slopes of its imbalances by the outputs, if the declared balances are not linear in them.
+        duration: For how long it was observed, in hours if its time is a date. It is NaN for a run that was told.
     """
 
     trial: int
@@ -61,3 +62,4 @@ class Run:
     corrected: bool = False
     doubted: tuple[int, ...] = ()
     balances: Array | None = None
+    duration: float = math.nan

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -28,6 +28,8 @@ SHARES = (0.55, 0.25, 0.15, 0.05)
 LAGS = (0.25, 0.1)  # time constants of a transient, in windows
 CYCLES = (1.0, 1.5, 2.0)  # of a slow swing, per window
 WILD = 10.0  # times the upper quartile of the jumps between readings: 11 standard deviations of normal noise
+BY_CHANCE = 8.0  # times the noise of the mean: a parabola that is fitted to noise seldom spans more
+STEP = 0.9  # of a signal's variance is explained by a step. Two levels explain 0.81 of a sine's, and 0.75 of a ramp's
 COARSEST = 0.1  # of the level: a lone excursion that is larger is a dropout, not the last digit
 
 
@@ -38,7 +40,8 @@ class SteadyState:
     Attributes:
         steady: Whether the window shows no trend, slow swing, step or spike.
         mean: Of the later half of the window, which holds the least of a transient too small to detect.
-        noise: The standard deviation of `mean`. This is the `noise` that a campaign wants.
+        noise: The standard deviation of `mean`. It allows for a slow creep that the tests have let pass. This is the
+            `noise` that a campaign wants.
     """
 
     steady: bool
@@ -96,7 +99,36 @@ def steady_state(
     steady = is_tolerated or (
         not _has_wild_jump(readings.values, resolution) and not fit.shows_change(significance)
     )
-    return SteadyState(bool(steady), mean, float(np.hypot(fit.noise(), rounding_error(values, resolution))))
+    noise = np.hypot(fit.noise(), rounding_error(values, resolution))
+    return SteadyState(bool(steady), mean, float(np.hypot(noise, _creep(readings, len(values), resolution))))
+
+
+def _creep(readings: Readings, samples: int, resolution: float) -> float:
+    """Return how far the signal may yet go, if a smooth course stands out from the noise around that course.
+
+    The tests can put such a course down to slow noise. It may as well be a slow transient, or the turn of a swing.
+    """
+    if len(readings.values) < 2 * MIN_SAMPLES:
+        return 0.0
+    course = np.polynomial.Polynomial.fit(readings.positions, readings.values, 2)(readings.positions)
+    around = replace(readings, values=readings.values - course)
+    if np.ptp(around.values) <= ROUNDING * np.abs(readings.values).max():
+        return float(np.ptp(course))
+    chance = BY_CHANCE * _Fit(around, samples, resolution).noise()
+    return float(np.sqrt(max(np.ptp(course) ** 2 - chance**2, 0.0)))
+
+
+def recent_level(samples: ArrayLike) -> float:
+    """Return the median of a signal's samples, or that of its samples since a step, if it has made one.
+
+    >>> recent_level([1, 3, 1, 3, 2, 1, 3, 2, 1]), recent_level([1, 1, 1, 1, 1, 1, 5, 5])
+    (2.0, 5.0)
+    """
+    values = np.asarray(samples, dtype=float)
+    cuts = range(1, len(values) - 1)
+    left = [cut * values[:cut].var() + (len(values) - cut) * values[cut:].var() for cut in cuts]
+    is_step = min(left, default=np.inf) < (1 - STEP) * len(values) * values.var()
+    return float(np.median(values[cuts[int(np.argmin(left))] :] if is_step else values))
 
 
 def rounding_error(values: Array, resolution: float) -> float:

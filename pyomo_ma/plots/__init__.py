@@ -3,6 +3,7 @@
 from pyomo_ma.plots.course import disturbances, gain, mismatch, predictions
 from pyomo_ma.plots.gradients import derivatives, step_errors
 from pyomo_ma.plots.runs import convergence, path
+from pyomo_ma.plots.settling import observed
 from pyomo_ma.plots.spectra import directions, spectrum
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "disturbances",
     "gain",
     "mismatch",
+    "observed",
     "path",
     "predictions",
     "spectrum",

@@ -115,7 +115,7 @@ def estimates(course: Mapping[str, pd.DataFrame], references: Mapping[str, float
         label: What the legend calls those values.
     """
     names = list(course)[:MOST_PANELS]
-    figure, rows, columns = _figure_for(len(names))
+    figure, rows, columns = figure_for(len(names))
     for k, name in enumerate(names):
         axes = figure.add_subplot(rows, columns, k + 1)
         trials, (mean, std) = course[name].index, course[name].to_numpy().T
@@ -141,7 +141,7 @@ def _labelled(history: pd.DataFrame, name: str) -> str:
     return shortened(name) + (f" ({shortened(units, 20)})" if units else "")
 
 
-def _figure_for(panels: int) -> tuple[Figure, int, int]:
+def figure_for(panels: int) -> tuple[Figure, int, int]:
     """Return an empty figure with room for so many small panels, and the rows and columns that they take."""
     columns = 1 if panels <= 4 else 2
     rows = math.ceil(panels / columns)
@@ -149,10 +149,8 @@ def _figure_for(panels: int) -> tuple[Figure, int, int]:
 
 
 def _over_time(history: pd.DataFrame, series: Mapping[str, pd.Series], is_mismatch: bool) -> Figure:
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
     names = list(series)[:MOST_PANELS]
-    figure, rows, columns = _figure_for(len(names))
+    figure, rows, columns = figure_for(len(names))
     times, trials = column(history, "time"), column(history, "trial")
     x = trials if times.isna().any() else times
     order = np.argsort(x.to_numpy(), kind="stable")
@@ -178,8 +176,7 @@ def _over_time(history: pd.DataFrame, series: Mapping[str, pd.Series], is_mismat
         is_last = k >= len(names) - columns
         drawing.style(axes, "time" * is_last)
         if x.dtype.kind == "M":
-            axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8 // columns + 2))
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=x.dt.tz, show_offset=is_last))
+            drawing.show_dates(axes, columns, x.dt.tz, is_last)
         elif x.equals(trials):
             drawing.count_runs(axes)
             axes.set_xlabel("plant run" * is_last)

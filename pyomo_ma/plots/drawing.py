@@ -39,6 +39,14 @@ def count_runs(axes: Any) -> None:
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
+def show_dates(axes: Any, columns: int, zone: Any, is_last: bool) -> None:
+    """Label a panel's axis of dates. Only the last panel of each of the figure's `columns` shows the year and month."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8 // columns + 2))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone, show_offset=is_last))
+
+
 def line_style(number: int) -> dict[str, Any]:
     """Forty lines that can be told apart."""
     return {"color": f"C{number % 10}", "linestyle": ("-", "--", "-.", ":")[number // 10 % 4]}

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.evaluator import Evaluator
+from pyomo_ma.problem.joint import JointEvidence
 from pyomo_ma.problem.modifiers import Modifiers
 from pyomo_ma.problem.solve.step import solve_step
 from pyomo_ma.validation import require_number
@@ -64,6 +65,7 @@ class Problem(Evaluator):
         relative_noise: The fraction of every measured value that `noise` is, if the user gave it so.
         bias_covariance: That of the meters' biases which the balances leave in doubt; shape (outputs, outputs). It is
             None unless the runs are reconciled.
+        joint: What an observed trend says about the latest runs together, or None if there is none.
         time: The time of the trial that is asked for, in the unit of `Run.time`. It is NaN if none was given.
     """
 
@@ -72,6 +74,7 @@ class Problem(Evaluator):
     noise: Array | None = None
     relative_noise: float | None = None
     bias_covariance: Array | None = None
+    joint: JointEvidence | None = None
     time: float = math.nan
 
     def simulate(self, inputs: Array, mismatch: Array | None = None) -> Simulation:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pyomo_ma.campaign.storage.ledger import Ledger
 from pyomo_ma.campaign.storage.table import Table, column
 from pyomo_ma.plots.course import has_mismatch, has_predictions
 from pyomo_ma.plots.runs import beyond_limits
+from pyomo_ma.plots.settling import has_trend
 from pyomo_ma.reporting import page
 from pyomo_ma.reporting.diagnosis import diagnosis_parts
 from pyomo_ma.schemes.registry import spelled
@@ -35,6 +37,12 @@ def campaign_parts(
         yield page.heading("Next trial")
         yield page.lines(str(ledger.pending))
     yield from _course(history, summary)
+    if ledger and has_trend(ledger):
+        yield page.heading("Trend")
+        yield page.paragraph(
+            "The bars are the steady states that the plant was heading for, with 90 % intervals."
+        )
+        yield page.image(plots.observed(ledger), "The set points and the outputs over time")
     if ledger:
         yield from diagnosis_parts(ledger, summary)
     yield from _set_points_and_limits(history, ledger, marks)
@@ -45,7 +53,7 @@ def campaign_parts(
     yield from _runs(history, ledger)
     if ledger:
         yield page.heading("Settings")
-        yield page.facts(_settings(ledger.header))
+        yield page.facts(_settings(ledger.header) | _settling(ledger))
 
 
 def _period(history: pd.DataFrame, ledger: Ledger | None) -> str:
@@ -92,14 +100,17 @@ def _answer(history: pd.DataFrame, summary: Mapping[str, Any], marks: Mapping[st
         yield page.heading("Set now")
         yield page.paragraph("No set points are known to meet the limits yet.")
     if (gains := summary.get("gains", {})).get("runs"):
-        total, latest = (
-            estimate(gains[mean][-1], gains[std][-1], units.get(objective))
-            for mean, std in [("total", "total_std"), ("mean", "std")]
+        # Runs that were observed differ in length, so their total is shown as a mean over time.
+        duration = gains.get("duration", 1.0)
+        latest = estimate(gains["mean"][-1], gains["std"][-1], units.get(objective))
+        total = estimate(
+            gains["total"][-1] / duration, gains["total_std"][-1] / duration, units.get(objective)
         )
+        over = "on average over the time of" if "duration" in gains else "summed over"
         yield page.heading("Gain so far")
         yield page.paragraph(
             f"Against holding the first set points, {objective} is better by {latest} in the latest run, "
-            f"and by {total} summed over {gains['runs']} runs."
+            f"and by {total} {over} {gains['runs']} runs."
         )
     if advice:
         yield page.heading("Binding limits")
@@ -131,6 +142,9 @@ def _attention(history: pd.DataFrame, ledger: Ledger | None, summary: Mapping[st
             "Set aside as a wrong reading", [t for t in trials if t in ledger.current.get("set_aside", ())]
         )
         notes += _trouble("Far from what was expected", [t for t in trials if ledger.results[t].get("far")])
+        notes += _trouble(
+            "Ended early by the limit watch", [t for t in trials if "alarm" in ledger.results[t]]
+        )
         for name in ledger.header["outputs"]:
             notes += _trouble(f"No value of {name} yet", [t for t in trials if name in ledger.missing(t)])
         notes += _trouble("Withdrawn and not told again", sorted(ledger.withdrawn))
@@ -246,6 +260,16 @@ def _settings(header: Mapping[str, Any]) -> dict[str, Any]:
         "Directions": "all" if directions is None else directions,
         "Known active set": ", ".join(name for name, _ in header["active_set"]) or "none",
         "Noise": "not given" if noise is None else noise,
+    }
+
+
+def _settling(ledger: Ledger) -> dict[str, str]:
+    """Return the settling time as one more of the settings, if the campaign has one."""
+    if not ledger.trend:
+        return {}
+    settling = ledger.trend["settling"]
+    return {
+        "Settling time": str(timedelta(seconds=settling)) if ledger.trend["is_dated"] else f"{settling:g}"
     }
 
 

@@ -33,6 +33,8 @@ def of_case(case: Case) -> str:
     declared: list[Any] = [case.options, case.noise, case.start, case.optimum, case.active_set]
     if case.schedule or case.laboratory:
         declared += [case.schedule, case.laboratory, _first_conditions(case)]
+    if case.dynamics:
+        declared += [case.settling, _transient(case)]
     return _digest([FIRST_VERSION, _model(case.model), declared, _behaviour(case)])
 
 
@@ -107,6 +109,16 @@ def _behaviour(case: Case) -> list[Any]:
             found.append(block.declaration.options)
         found.append({name: f"{value:.8g}" for name, value in _response(case, _test_point(case)).items()})
     return found
+
+
+def _transient(case: Case) -> list[Any]:
+    """Return the dynamic plant's outputs on its way from the start to the test point."""
+    assert case.dynamics and case.settling
+    with suppress(Exception):  # the campaigns will report it
+        point = _test_point(case) | _first_conditions(case)
+        step = case.dynamics(point | dict(case.start or {}))
+        return [[f"{value:.8g}" for value in step(point, case.settling / 10).values()] for _ in range(3)]
+    return []
 
 
 def _test_point(case: Case) -> dict[str, float]:

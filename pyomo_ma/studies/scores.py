@@ -13,7 +13,8 @@ from pyomo_ma.numerics.arrays import Array
 
 SCORES = ("runs_to_90", "regret", "violations", "final_gap")
 TRACKING = ("loss", "over")
-SETTLING = 0.2  # the share of the runs that those two leave out
+HOURS = ("hours", "hours_to_90", "hours_lost", "hours_over")  # only a dynamic plant has these
+SETTLING = 0.2  # the share of the runs that `loss` and `over` leave out
 BEATEN = (
     "A run within the limits was better than the case's `optimum`, so the gaps and scores are wrong. "
     "Give the plant's optimal objective, with the sign of the model's."
@@ -79,4 +80,27 @@ def scores(history: pd.DataFrame, optimum: Any) -> dict[str, float]:
         "regret": float(gap.sum()),
         "violations": int(violation.sum()),
         "final_gap": float(gap[-10:].mean()),
+    }
+
+
+def in_hours(history: pd.DataFrame, optimum: Any) -> dict[str, float]:
+    """Return the scores in plant time, from the samples of a dynamic plant. For any other plant there are none.
+
+    `hours_lost` is the shortfall summed over time, in hours of the loss at the start. It includes the transients, but
+    credits nothing above the optimum while a limit is violated. `hours_to_90` is when the run `runs_to_90` began.
+    """
+    if "samples" not in history.attrs:
+        return {}
+    samples = pd.DataFrame(history.attrs["samples"]).astype({"trial": int, "violation": bool})
+    hours, is_over = samples["hours"].to_numpy(), samples["violation"].to_numpy()
+    best = optima(history, optimum)[samples["trial"] - 1]
+    lost = (
+        history.attrs["sense"] * (samples["objective"].to_numpy() - best) / _shortfalls(history, optimum)[1]
+    )
+    reached = scores(history, optimum)["runs_to_90"]
+    return {
+        "hours": float(hours.sum()),
+        "hours_to_90": float(hours[samples["trial"] < reached].sum()) if math.isfinite(reached) else math.inf,
+        "hours_lost": float(hours @ np.nan_to_num(np.where(is_over, np.maximum(lost, 0.0), lost), nan=1.0)),
+        "hours_over": float(hours[is_over].sum()),
     }

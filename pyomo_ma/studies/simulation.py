@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from pyomo_ma.campaign import observing
 from pyomo_ma.campaign.asking import ask
 from pyomo_ma.campaign.campaign import Campaign, campaign_on
 from pyomo_ma.campaign.loop import Loop
@@ -22,6 +23,7 @@ from pyomo_ma.errors import SolveError, TrialFailed
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plants.simulated import Noise
 from pyomo_ma.problem.problem import Problem
+from pyomo_ma.studies.transients import DynamicRun
 from pyomo_ma.validation import is_finite, listing, read_values
 
 logger = logging.getLogger(__name__)
@@ -43,13 +45,14 @@ def simulate(
 ) -> tuple[Campaign, pd.DataFrame]:
     """The campaign, and its history with the noise-free `true_objective`, `true_excess[limit]` and `violation`.
 
-    Under a schedule, `true_optimum` is each run's own optimum.
+    Under a schedule, `true_optimum` is each run's own optimum. For a dynamic plant, the truth is that of the
+    steady states, and the entry "samples" of the history's `attrs` is `DynamicRun.table`.
     """
     if case.plant is None:
         raise ValueError(
             "The case has no simulated plant. Give it one, or use `pyomo-ma ask` and `tell` on the real one."
         )
-    arguments = Arguments(setup.model, setup.scheme, setup.start, setup.noise, seed)
+    arguments = Arguments(setup.model, setup.scheme, setup.start, setup.noise, seed, settling=case.settling)
     # A simulated plant takes no harm from its first run.
     loop = Loop(arguments, diagnostics, muted=["start"], holds=False)
     campaign, problem, noise = campaign_on(loop), loop.problem, Noise(setup.noise, seed)
@@ -60,24 +63,40 @@ def simulate(
         )
     truth = np.full((runs, len(problem.limits) + 1), np.nan)
     reports = defaultdict(list)  # by the run after which they arrive
+    dynamic = DynamicRun(case, loop, noise) if case.dynamics else None
     for k, conditions in enumerate(schedule):
-        trial = ask(loop, _disturbances(problem, conditions), None, thorough=k == 0)
+        if dynamic:
+            trial = observing.ask(loop, _disturbances(problem, conditions), dynamic.now, thorough=k == 0)
+        else:
+            trial = ask(loop, _disturbances(problem, conditions), None, thorough=k == 0)
         try:
-            exact, truth[k] = run_plant(case, loop.problem, trial.inputs, conditions)
+            exact, values = run_plant(case, loop.problem, trial.inputs, conditions)
+            if dynamic:
+                dynamic.run(trial, conditions)
         except TrialFailed as error:
             logger.warning("Trial %d failed: %s", trial.id, error)
             campaign.fail(trial, str(error))
         else:
+            truth[k] = values
             measured = noise.add(exact)
-            campaign.tell(trial, measured | dict.fromkeys(case.laboratory))
+            if not dynamic:
+                campaign.tell(trial, measured | dict.fromkeys(case.laboratory))
             for name, (every, delay) in case.laboratory.items():
                 if k % every == 0:
                     reports[k + delay].append((trial, {name: measured[name]}))
-        for sampled, values in reports.pop(k, ()):
-            campaign.amend(sampled, values)
+        for sampled, late in reports.pop(k, ()):
+            campaign.amend(sampled, late)
         after_run()
     loop.publisher.publish(loop.problem, loop.scheme, loop.ledger)
-    return campaign, _with_truth(case, loop.problem, campaign.history, truth, schedule)
+    history = _with_truth(case, loop.problem, campaign.history, truth, schedule)
+    if dynamic:
+        history.attrs["samples"] = dynamic.table(problem.sense, _allowed_excesses(problem))
+    return campaign, history
+
+
+def _allowed_excesses(problem: Problem) -> Array:
+    """Return the excess over each limit from which it counts as violated."""
+    return VIOLATION * np.array([abs(limit.bound) or 1.0 for limit in problem.limits])
 
 
 def read_schedule(case: Case, problem: Problem, runs: int, seed: int) -> list[Values]:
@@ -127,7 +146,7 @@ def _with_truth(
         with suppress(TrialFailed):
             start = dict(zip(problem.inputs, problem.start.tolist()))
             at_start = run_plant(case, problem, start, schedule[0] if schedule else {})[1][0]
-    allowed = VIOLATION * np.array([abs(limit.bound) or 1.0 for limit in problem.limits])
+    allowed = _allowed_excesses(problem)
     added = {"true_objective": problem.sense * truth[:, 0], "violation": (truth[:, 1:] > allowed).any(axis=1)}
     if callable(optimum := case.optimum):
         known = cache(lambda items: optimum(dict(items)))

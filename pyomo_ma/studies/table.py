@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_ma.studies.scores import SCORES, TRACKING
+from pyomo_ma.studies.scores import HOURS, SCORES, TRACKING
 
 KEYS = ("case", "scheme", "settings", "noise", "runs", "seed")
 NUMBERS = (*SCORES, "final_objective", "failed_runs", "cpu_seconds", "optimum", *TRACKING)
@@ -35,7 +35,8 @@ def tabulate(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     for name in dict.fromkeys(name for row in rows for name in row["varied"] if name not in ours):
         values = [row["varied"].get(name, np.nan) for row in rows]
         columns[name] = pd.Series(values, dtype=object if None in values else None)
-    columns |= {name: np.array([row.get(name) for row in rows], dtype=float) for name in NUMBERS}
+    numbers = [*NUMBERS, *(name for name in HOURS if any(name in row for row in rows))]
+    columns |= {name: np.array([row.get(name) for row in rows], dtype=float) for name in numbers}
     columns |= {name: [row.get(name, "") for row in rows] for name in TEXTS}
     for name in TRACES:
         empty = dict if name in ("excesses", "inputs") else list
@@ -78,7 +79,7 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     )
     tracking = TRACKING if moving_cases(table) else ()
     medians = groups[
-        [name for name in (*SCORES, *tracking, "final_objective", "cpu_seconds") if name in table]
+        [name for name in (*SCORES, *tracking, *HOURS, "final_objective", "cpu_seconds") if name in table]
     ].median()
     return medians.assign(campaigns=groups.size(), failed=groups["failed"].sum()).reset_index()
 

@@ -25,7 +25,7 @@ from pyomo_ma.cases.catalog import Setup, import_file, load_case, prepare
 from pyomo_ma.logs import captured
 from pyomo_ma.plants.simulated import ModelPlant
 from pyomo_ma.studies.plan import load_scheme
-from pyomo_ma.studies.scores import doubt, gaps, optima, scores, tracking
+from pyomo_ma.studies.scores import doubt, gaps, in_hours, optima, scores, tracking
 from pyomo_ma.studies.simulation import simulate
 from pyomo_ma.studies.sources import Sources
 
@@ -180,6 +180,7 @@ def _scored(history: pd.DataFrame, optimum: Any) -> dict[str, Any]:
             "optimum": float(np.mean(optima(history, optimum))) if callable(optimum) else float(optimum),
             "optima": optima(history, optimum).tolist(),
             **tracking(history, optimum),
+            **in_hours(history, optimum),
             "gaps": gaps(history, optimum).tolist(),
         }
     return result

@@ -101,6 +101,7 @@ def _own_cells(ledger: Ledger, trial: int) -> dict[str, Any]:
     row |= {"feasible": event.get("feasible", False), "failed": event["type"] == "failed"}
     if event["type"] == "failed":
         return row | {"status": f"failed: {event['reason']}" if event["reason"] else "failed"}
+    row |= {name: event[name] for name in ("duration", "ended") if name in event}
     row["objective"] = sense * event["values"][0]
     excess = [f"excess[{name}]" for name, _ in event.get("limits", ledger.header["limits"])]
     for name, value in zip(excess, event["values"][1:]):

@@ -36,6 +36,13 @@ class Journal:
         for event in events:
             self.ledger.add(event)
 
+    def save_trend(self, trend: dict[str, Any]) -> None:
+        """Replace the ledger's `trend`. The store comes first."""
+        text = to_json(trend)
+        if self.store:
+            self.store.save_trend(text)
+        self.ledger.trend = json.loads(text)
+
     def save_summary(self, conclusions: dict[str, Any]) -> None:
         """Replace these entries of the ledger's `cached_summary`, and write it if that has changed it.
 
@@ -55,7 +62,8 @@ class Journal:
         """
         content = self.store.reload() if self.store and not self.is_closed else None
         if content is None:
-            self.ledger = Ledger(self.ledger.header, self._events, self.ledger.cached_summary)
+            before = self.ledger
+            self.ledger = Ledger(before.header, self._events, before.cached_summary, before.trend)
             return None
         self.ledger, checkpoint = content
         self._events = self.ledger.events.copy()

@@ -22,6 +22,12 @@ Fields that several types have:
     wild: It marks an imported run that has a wild disturbance, and so is not learned from.
     strict: The `overshoot` of each strict limit at an ask, and the version of the results that it was checked with.
     check: The memory of the estimate by which the strict limits were checked, under another scheme than the default.
+    batches: The run's part of an observed trend, as `Batch` describes it. An amendment has them only if they changed.
+    estimated: It marks outputs that were estimated from that trend: "so far", or "finally" once they have matured.
+    duration: For how long a run was observed, in hours if its time is a date.
+    ended: Why a trial that was observed has ended.
+    alarm: It marks a trial that was ended because the plant was heading over a limit.
+    lags: The `Lags` of each output by name, as they were learned when this run ended.
     since: When the stretch of a trend began that an imported run was averaged from.
     limits: The names of the entries of an event's values, where they are not the header's limits in their order.
 
@@ -62,6 +68,10 @@ class Ledger:
     Attributes:
         header: The problem's names, bounds and sense, and the campaign's arguments.
         cached_summary: What the campaign last concluded with the model at hand, for readers without one.
+        trend: It is empty unless the campaign has a "settling" time. "is_dated" says whether its samples have dates,
+            "like" is the time of one of them, and "open" has the batches that belong to no run yet.
+        batches: The trend of each run that has one, in the order of their times.
+        lags: The latest lags of each output, by name.
         events: All events, in order.
         asked: The latest asked event of each trial.
         results: The told, amended and failed events that stand, by trial.
@@ -80,8 +90,12 @@ class Ledger:
         header: dict[str, Any],
         events: Iterable[Event] = (),
         cached_summary: dict[str, Any] | None = None,
+        trend: dict[str, Any] | None = None,
     ) -> None:
         self.header = header
+        self.trend = trend or {}
+        self.batches: dict[int, list[Any]] = {}
+        self.lags: dict[str, Any] = {}
         self.cached_summary = cached_summary or {}
         self.events: list[Event] = []
         self.asked: dict[int, Event] = {}
@@ -124,6 +138,9 @@ class Ledger:
             self._withdraw(trial)
             return
         self.results[trial] = event
+        if "batches" in event:
+            self.batches[trial] = event["batches"]
+        self.lags |= event.get("lags", {})
         self.withdrawn.pop(trial, None)
         if self.pending_id == trial:
             self.pending_id = None

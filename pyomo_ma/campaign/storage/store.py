@@ -2,6 +2,7 @@
 
 The table `events` has the header as entry 0 and then the events, each as JSON with a checksum. The table `checkpoint`
 has one row, with the number of the last entry, the `Checkpoint`, and the ledger's summary in the column `standing`.
+That row also has the ledger's `trend`, with a checksum of its own.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from urllib.parse import quote
 from pyomo_ma.campaign.storage.ledger import Event, Ledger, to_json
 from pyomo_ma.errors import StoreError
 
-FORMAT = 2  # the version that is written, which SQLite keeps as `user_version`
+FORMAT = 3  # the version that is written, which SQLite keeps as `user_version`
 APPLICATION_ID = int.from_bytes(b"pyMA", "big")  # it marks an SQLite file as a campaign's store
 PATIENCE = 30_000  # ms that a write waits for readers, and a reader for a write
 
@@ -37,6 +38,10 @@ _MIGRATIONS = (
     (
         "ALTER TABLE checkpoint ADD COLUMN conditions TEXT NOT NULL DEFAULT '[]'",
         "ALTER TABLE checkpoint ADD COLUMN standing TEXT NOT NULL DEFAULT '{}'",
+    ),
+    (
+        "ALTER TABLE checkpoint ADD COLUMN trend TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE checkpoint ADD COLUMN trend_checksum INTEGER NOT NULL DEFAULT 0",
     ),
 )
 
@@ -120,14 +125,18 @@ def _load(connection: sqlite3.Connection, path: Path) -> tuple[Ledger, Checkpoin
 
         rows = connection.execute("SELECT number, data, checksum FROM events ORDER BY number").fetchall()
         added = "conditions, standing" if version >= 2 else "'[]', '{}'"  # format 1 lacks these columns
+        added += ", trend, trend_checksum" if version >= 3 else ", '', 0"
         (checkpoint,) = connection.execute(f"SELECT events, memory, checksum, {added} FROM checkpoint")
-        last_entry, memory, memory_checksum, conditions, summary = checkpoint
+        last_entry, memory, memory_checksum, conditions, summary, trend, trend_checksum = checkpoint
         complete = [number for number, _, _ in rows] == list(range(last_entry + 1))
-        intact = all(zlib.crc32(data.encode()) == checksum for _, data, checksum in rows)
+        intact = all(
+            zlib.crc32(data.encode()) == checksum for _, data, checksum in [*rows, (0, trend, trend_checksum)]
+        )
         if not (complete and intact and zlib.crc32(memory) == memory_checksum):
             raise _damaged(path, "an entry is missing or altered")
         header, *events = (json.loads(data) for _, data, _ in rows)
-        return Ledger(header, events, json.loads(summary)), Checkpoint(memory, json.loads(conditions))
+        ledger = Ledger(header, events, json.loads(summary), json.loads(trend or "{}"))
+        return ledger, Checkpoint(memory, json.loads(conditions))
     except StoreError:
         raise
     except (sqlite3.Error, ValueError, TypeError, KeyError, AttributeError) as error:
@@ -274,6 +283,12 @@ class Store:
         """Replace the stored copy of the ledger's `cached_summary`."""
         self._write(("UPDATE checkpoint SET standing = ?", [to_json(summary)]))
 
+    def save_trend(self, text: str) -> None:
+        """Replace the stored copy of the ledger's `trend` by this JSON, durably."""
+        self._write(
+            ("UPDATE checkpoint SET trend = ?, trend_checksum = ?", [text, zlib.crc32(text.encode())])
+        )
+
 
 def back_up(ledger: Ledger, checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
     """Write a ledger and its checkpoint to a new store at `path`, or bring an earlier backup there up to date.
@@ -288,4 +303,5 @@ def back_up(ledger: Ledger, checkpoint: Checkpoint, path: str | os.PathLike[str]
                 f"{copy.path} holds runs that this campaign does not. It has not been changed. Choose another file."
             )
         copy.append(entries[len(held) :], checkpoint)
+        copy.save_trend(to_json(ledger.trend))
         copy.save_summary(ledger.cached_summary)

@@ -6,19 +6,22 @@ import logging
 import os
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from datetime import timedelta
 from statistics import median
 from typing import TypeVar
 
 from pyomo_ma.errors import TrialFailed
-from pyomo_ma.plants.opcua.link import Link
-from pyomo_ma.plants.opcua.sensors import Sensors
+from pyomo_ma.numerics.steady_state import SteadyState
+from pyomo_ma.plants.opcua.link import OUTAGES, Link
+from pyomo_ma.plants.opcua.sensors import NotSteady, Sensors
 from pyomo_ma.plants.opcua.session import NotServing
 from pyomo_ma.plants.opcua.set_points import Overruled, SetPoints, Values
 from pyomo_ma.plants.opcua.settings import read_settings
 from pyomo_ma.plants.opcua.switch import ModeChanged, Switch, SwitchedOff
 from pyomo_ma.plants.opcua.waiting import NotYet, until
+from pyomo_ma.plants.opcua.watching import RECENT, Excesses, crossed
 
 logger = logging.getLogger(__name__)
 
@@ -35,16 +38,48 @@ class Measurement:
         outputs: Averages, with None for an output that the run went on without.
         noise: The standard deviation of each average that there is.
         disturbances: Their averages over the window.
+        crossed: The limits that the plant was heading over, if that ended the wait. The outputs are then the latest
+            levels, with a noise that allows for the way that they may have had left.
     """
 
     inputs: dict[str, float]
     outputs: dict[str, float | None]
     noise: dict[str, float]
     disturbances: dict[str, float] = field(default_factory=dict)
+    crossed: tuple[str, ...] = ()
 
 
 class NotBegun(TrialFailed):
     """Nothing was written, so the failure says nothing of the trial's set points."""
+
+
+class NeverSteady(TrialFailed):
+    """The outputs did not come to rest, and nothing shows that the trial's set points are the cause."""
+
+
+@dataclass(frozen=True)
+class Listener:
+    """What `operate` wants to hear of the plant between the moves.
+
+    Attributes:
+        excesses: It lets the limits be watched while a steady state is waited for.
+        observe: If it is given, no steady state is waited for. It gets every sample, with NaN for a missing value.
+        has_ended: It then says whether the trial is over. It is asked after each sample at the trial's set points.
+    """
+
+    excesses: Excesses | None = None
+    observe: Callable[[Values], None] | None = None
+    has_ended: Callable[[], bool] = bool
+
+
+def listen(plant: OpcUaPlant, listener: Listener) -> None:
+    """Let `operate` hear of the plant from now on."""
+    plant._listener = listener
+
+
+def settling_of(plant: OpcUaPlant) -> timedelta | None:
+    """Return the settling time in the plant's file, if it has one."""
+    return timedelta(seconds=settling) if (settling := plant._settings.settling) else None
 
 
 class OpcUaPlant:
@@ -71,8 +106,10 @@ class OpcUaPlant:
         self._write = write
         self._link = Link(settings, write)
         self._switch = Switch(self._link, settings.mode, write)
-        self._set_points = SetPoints(self._link, settings, self._switch)
+        self._set_points = SetPoints(self._link, settings, self._switch, self._listen_in_passing)
         self._sensors = Sensors(self._link, settings)
+        self._listener = Listener()
+        self._has_rested = False
         self.namespaces = self._link.namespaces
 
     def __enter__(self) -> OpcUaPlant:
@@ -118,7 +155,7 @@ class OpcUaPlant:
         return self._obtain(self._set_points.read, "The set points could not be read")
 
     def disturbances(self) -> dict[str, float]:
-        """Their values now."""
+        """Their recent levels, which are their values now unless a run has just sampled them for a while."""
         reads: list[Values] = []
 
         def read() -> Values:
@@ -126,7 +163,8 @@ class OpcUaPlant:
             reads.append(self._sensors.disturbances_now())
             if len(reads) < DISTURBANCE_READS:
                 raise NotYet("too few values were good")
-            return {name: median(values[name] for values in reads) for name in reads[0]}
+            now = {name: median(values[name] for values in reads) for name in reads[0]}
+            return now | self._sensors.recent_disturbances()
 
         return self._obtain(read, "The disturbances could not be read") if self._settings.disturbances else {}
 
@@ -143,6 +181,7 @@ class OpcUaPlant:
                     logger.warning("Waiting to be switched on: %s.", off)
                 was_off = True
                 self._set_points.release()
+                self._listen_in_passing()
                 raise NotYet(str(off)) from None
 
         if tag := self._settings.mode:
@@ -222,8 +261,8 @@ class OpcUaPlant:
             raise
 
     @contextmanager
-    def _or_back(self, needed: Collection[str]) -> Iterator[None]:
-        """Around a move: begin it only if the plant can be watched, and take it back if it fails."""
+    def _or_back(self, needed: Collection[str]) -> Iterator[Values]:
+        """Around a move: begin it only if the plant can be watched, and take it back if it fails. Yields its origin."""
 
         def ready() -> Values:
             self._switch.require("write")
@@ -233,9 +272,9 @@ class OpcUaPlant:
 
         origin = self._before_moving(ready)
         try:
-            yield
+            yield origin
         except TrialFailed as failure:
-            raise TrialFailed(f"{failure}; {self._restore(origin, failure)}") from None
+            raise type(failure)(f"{failure}; {self._restore(origin, failure)}") from None
 
     def _restore(self, origin: Values, failure: TrialFailed) -> str:
         """Returns what became of the set points."""
@@ -259,16 +298,22 @@ class OpcUaPlant:
         return "the last good set points were restored"
 
     def _drive(self, target: Values, needed: Collection[str]) -> Measurement:
-        with self._or_back(needed):
+        with self._or_back(needed) as origin:
             while True:
                 self._set_points.ramp(target)
                 try:
-                    return self._watch(target, needed)
+                    measured = self._watch(target, needed)
+                    break
                 except Overruled as change:
                     until(lambda: self._switch.require("write"), self._settings)
                     if not self._set_points.may_be_reset:
                         raise
                     logger.warning("The server has restarted, and %s. Writing it again.", change.differences)
+        if measured.crossed:
+            # Whatever goes wrong on the way back shows again at the next move, and must not cost this measurement.
+            with suppress(OSError):
+                logger.warning("Meanwhile, %s.", self._restore(origin, TrialFailed("a limit was crossed")))
+        return measured
 
     def _advise(self, target: Values, needed: Collection[str]) -> Measurement:
         logger.warning(
@@ -278,6 +323,7 @@ class OpcUaPlant:
         def entered() -> None:
             self._switch.require("advise")
             if differences := self._set_points.differences(self._set_points.read(), target):
+                self._listen_in_passing()
                 raise NotYet(differences)
 
         try:
@@ -291,9 +337,11 @@ class OpcUaPlant:
             self._set_points.release()
 
     def _watch(self, target: Values, needed: Collection[str]) -> Measurement:
-        settings = self._settings
+        """Sample the plant at the trial's set points until the trial is over."""
+        settings, listener = self._settings, self._listener
         deadline = time.monotonic() + settings.timeout
         window_is_full = time.monotonic() + settings.settle + settings.window
+        excesses: list[Mapping[str, float]] = []
 
         def sample() -> Measurement:
             # The last window is for deciding to do without a sensor, so that the others get more than one test.
@@ -305,15 +353,45 @@ class OpcUaPlant:
                 raise Overruled(differences)
             self._set_points.claim(target)
             self._sensors.poll()
+            if listener.observe:
+                listener.observe(applied | self._sensors.new_values())
+                self._sensors.require_working(needed)
+                if not listener.has_ended():
+                    raise NotYet("the trend has too few samples")
+                return Measurement(applied, {}, {})
+            if listener.excesses and (latest := listener.excesses(applied, self._sensors.new_values())):
+                excesses.append(latest)
+                if limits := crossed(excesses):
+                    return self._measurement(applied, self._sensors.moving_outputs(RECENT), limits)
             if not is_full:
                 raise NotYet("the window is not full")
-            disturbances = self._sensors.mean_disturbances()
-            states = self._sensors.steady_outputs(needed, is_last_chance)
-            outputs = {name: states[name].mean if name in states else None for name in settings.outputs}
-            noise = {name: state.noise for name, state in states.items()}
-            return Measurement(applied, outputs, noise, disturbances)
+            return self._measurement(applied, self._sensors.steady_outputs(needed, is_last_chance))
 
-        return until(sample, settings, deadline)
+        try:
+            measured = until(sample, settings, deadline)
+        except TrialFailed as failure:
+            if not isinstance(failure.__cause__, NotSteady):
+                raise
+            is_to_blame = self._has_rested and self._sensors.have_disturbances_rested()
+            remedy = "if the plant never rests, give [timing] settling in place of window"
+            raise (TrialFailed if is_to_blame else NeverSteady)(f"{failure} ({remedy})") from None
+        self._has_rested |= not measured.crossed
+        return measured
+
+    def _measurement(
+        self, applied: Values, states: Mapping[str, SteadyState], limits: Iterable[str] = ()
+    ) -> Measurement:
+        outputs = {name: states[name].mean if name in states else None for name in self._settings.outputs}
+        noise = {name: state.noise for name, state in states.items()}
+        return Measurement(applied, outputs, noise, self._sensors.mean_disturbances(), tuple(limits))
+
+    def _listen_in_passing(self) -> None:
+        """Give the listener a sample while the plant is on a ramp, or is waited for. One that fails is left out."""
+        if self._listener.observe:
+            with suppress(NotYet, *OUTAGES):
+                applied = self._set_points.read()
+                self._sensors.poll()
+                self._listener.observe(applied | self._sensors.new_values())
 
 
 def _require_names(kind: str, given: Iterable[str], tags: Mapping[str, object]) -> None:

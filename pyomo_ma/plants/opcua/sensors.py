@@ -11,7 +11,7 @@ from datetime import datetime
 
 import numpy as np
 
-from pyomo_ma.numerics.steady_state import MIN_SAMPLES, SteadyState, steady_state
+from pyomo_ma.numerics.steady_state import MIN_SAMPLES, SteadyState, recent_level, steady_state
 from pyomo_ma.plants.opcua.link import Link
 from pyomo_ma.plants.opcua.settings import Settings
 from pyomo_ma.plants.opcua.tags import Sensor
@@ -21,12 +21,17 @@ from pyomo_ma.plants.opcua.waiting import NotYet
 logger = logging.getLogger(__name__)
 
 SIGNIFICANCE = 0.2  # for all outputs together. High, since turning a window down only costs a little waiting
+RESTLESS = 0.01  # the significance at which the disturbances are found to have moved
 LONGEST_GAP = 0.25  # of a window
 PAUSE = 3  # samples. After a longer one between reads, a new time stamp may itself be old
 # A last digit that flickers is stamped anew with the same value half the time, but not this often in a row.
 RENEWALS = 20
 FLICKER = 2  # counts. Noise that swings further than this never comes to rest
 SWINGS = 5  # among RENEWALS values: more than a spike or two would make
+
+
+class NotSteady(NotYet):
+    """The outputs can be measured, but some are still moving."""
 
 
 class Sensors:
@@ -56,6 +61,31 @@ class Sensors:
         _require_good(self._disturbances)
         return {signal.name: signal.value for signal in self._disturbances}
 
+    def new_values(self) -> dict[str, float]:
+        """Return the outputs and disturbances of the last poll, with NaN for each that gave no good new sample."""
+        signals = self._disturbances + self._outputs
+        return {signal.name: signal.value if signal.has_new_sample else math.nan for signal in signals}
+
+    def recent_disturbances(self) -> dict[str, float]:
+        """Return the recent level of each disturbance that has enough samples in the window for one."""
+        sampled = (signal for signal in self._disturbances if len(signal.samples) >= MIN_SAMPLES)
+        return {signal.name: recent_level([value for _, value in signal.samples]) for signal in sampled}
+
+    def have_disturbances_rested(self) -> bool:
+        """Return whether no disturbance has been seen to move in the window."""
+        significance = RESTLESS / max(len(self._disturbances), 1)
+        return all(signal.lack() or signal.test(significance).steady for signal in self._disturbances)
+
+    def moving_outputs(self, count: int) -> dict[str, SteadyState]:
+        """Return the median of each output's last `count` samples, with half its change in the window as the noise."""
+        windows = {
+            s.name: [value for _, value in s.samples] for s in self._outputs if s.samples and not s.fault
+        }
+        return {
+            name: SteadyState(False, float(np.median(values[-count:])), float(np.ptp(values)) / 2)
+            for name, values in windows.items()
+        }
+
     def mean_disturbances(self) -> dict[str, float]:
         """Over the whole window, since the outputs follow them with a lag."""
         if lacking := [
@@ -81,7 +111,7 @@ class Sensors:
         measured = [signal for signal in self._outputs if signal.name not in spared]
         states = {signal.name: signal.test(SIGNIFICANCE / len(measured)) for signal in measured}
         if moving := [f"{name} is not steady" for name, state in states.items() if not state.steady]:
-            raise NotYet(", ".join(moving))
+            raise NotSteady(", ".join(moving))
         for name in spared:
             logger.warning("The run goes on without %s, which %s.", name, lacking[name])
         return states
@@ -106,6 +136,7 @@ class Signal:
 
     Attributes:
         fault: Why the last reading is no measurement, or None.
+        has_new_sample: Whether the last reading was added to the samples.
         is_restless: Whether this is an integer that would never keep its stamp while it works.
     """
 
@@ -115,6 +146,7 @@ class Signal:
         self.samples: deque[tuple[float, float]] = deque()
         self.value = math.nan
         self.fault: str | None = "has not been read"
+        self.has_new_sample = False
         self.is_restless = False
         self._window = settings.window
         self._pause = max(tag.stale, PAUSE * settings.sample)
@@ -139,8 +171,10 @@ class Signal:
         self._report(is_certain=is_overdue or bool(reading.sensor_fault), is_overdue=is_overdue)
         if not self.fault:
             self.value = self.tag.scaling.to_model(float(reading.value))
-            if is_new or may_rest:  # otherwise a value that is read twice is one sample
-                self.samples.append((now, self.value))
+        # Unless the signal may rest, a value that is read twice is one sample.
+        self.has_new_sample = not self.fault and (is_new or may_rest)
+        if self.has_new_sample:
+            self.samples.append((now, self.value))
         while self.samples and self.samples[0][0] < now - self._window:
             self.samples.popleft()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from pyomo_ma.errors import TrialFailed
 from pyomo_ma.plants.opcua.link import OUTAGES, Link
@@ -32,7 +32,10 @@ class SetPoints:
         bounds: The model's, which rounding must not cross.
     """
 
-    def __init__(self, link: Link, settings: Settings, switch: Switch) -> None:
+    def __init__(
+        self, link: Link, settings: Settings, switch: Switch, before_step: Callable[[], None]
+    ) -> None:
+        self._before_step = before_step
         self._link = link
         self._settings = settings
         self._tags = settings.inputs
@@ -108,6 +111,8 @@ class SetPoints:
             try:
                 for left in reversed(range(steps)):
                     time.sleep(seconds / steps)  # before the step, so the limit also holds between runs
+                    if steps > 1:
+                        self._before_step()
                     step = {
                         name: self._on_the_way(name, start[name], end, left / steps)
                         for name, end in target.items()

@@ -67,6 +67,7 @@ class Settings:
     settle: float
     confirm: float
     timeout: float
+    settling: float | None
     security: Security | None
 
     def addresses(self) -> dict[str, Address]:
@@ -158,18 +159,27 @@ def _is_number(text: str) -> bool:
 
 def _settings(table: dict[str, Any], folder: Path) -> Settings:
     top = _Section(table, "The file", "url timing inputs outputs disturbances mode heartbeat security")
-    timing = _Section(table.get("timing", {}), "[timing]", "window sample settle stale confirm timeout")
-    window = timing.number("window", None)
+    timing = _Section(
+        table.get("timing", {}), "[timing]", "window sample settle settling stale confirm timeout"
+    )
+    settling = timing.number("settling", None) if "settling" in timing.table else None
+    if settling and (unused := sorted({"window", "settle"} & timing.table.keys())):
+        raise ValueError(
+            f"[timing] has settling, with which no steady state is waited for. Remove {' and '.join(unused)}."
+        )
+    window = settling or timing.number("window", None)
     sample = timing.number("sample", window / 60)
     settle = timing.number("settle", window, "of at least 0")
     timeout = timing.number("timeout", settle + 10 * window)
     stale = timing.number("stale", window / 4, "above 0, or inf")
     if window < 2 * MIN_SAMPLES * sample * (1 - 1e-9):
         raise ValueError(
-            f"[timing] window must hold {2 * MIN_SAMPLES} samples. Lengthen it or shorten sample."
+            f"[timing] {'settling' if settling else 'window'} must hold {2 * MIN_SAMPLES} samples. "
+            "Lengthen it or shorten sample."
         )
     if timeout <= settle + window:
-        raise ValueError("[timing] timeout must be longer than settle + window, or every trial would fail.")
+        least = "twice settling" if settling else "settle + window"
+        raise ValueError(f"[timing] timeout must be longer than {least}, or every trial would fail.")
 
     inputs = _sections(table, "inputs", "node readback rate tolerance low high scale offset")
     outputs = _sections(table, "outputs", "node tolerance stale scale offset")
@@ -189,6 +199,7 @@ def _settings(table: dict[str, Any], folder: Path) -> Settings:
         settle=settle,
         confirm=timing.number("confirm", 5 * sample),
         timeout=timeout,
+        settling=settling,
     )
     require_own_nodes(settings, lambda address: address)
     return settings

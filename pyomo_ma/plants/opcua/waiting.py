@@ -31,16 +31,16 @@ def until(attempt: Callable[[], T], settings: Settings, deadline: float | None =
         try:
             return attempt()
         except NotYet as waiting:
-            reason = str(waiting)
+            reason: Exception = waiting
             reported = None
         except OUTAGES as outage:
-            reason = str(outage)
+            reason = outage
             pause = max(pause, RETRY_SECONDS)
             if type(outage) is not reported:
                 report(outage)
             reported = type(outage)
         if time.monotonic() >= deadline:
-            raise TrialFailed(f"timed out: {reason}")
+            raise TrialFailed(f"timed out: {reason}") from reason
         time.sleep(pause)
 
 

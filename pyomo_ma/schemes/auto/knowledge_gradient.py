@@ -117,6 +117,7 @@ def _back_offs(candidates: Candidates, subproblem: Subproblem, is_active: Array)
     prediction = cautious.posterior.predict(sites)
     variances = cautious.variances(prediction, cautious.effects) + estimate.unmeasured_variances(sites.x)[0]
     variances = variances[1:].T + subproblem.steepening(candidates.inputs, candidates.values[:, 1:]) ** 2
+    wandering = estimate.wandering[1:]  # which no run lessens
 
     shares_left = np.ones((len(variances), *variances.shape))
     for limit in np.flatnonzero(is_active):
@@ -125,6 +126,6 @@ def _back_offs(candidates: Candidates, subproblem: Subproblem, is_active: Array)
         own = np.maximum(np.diag(covariance), TINY)
         explained = covariance**2 / (own + cautious.noise(weights) ** 2) / own[:, None]
         shares_left[:, :, limit] = np.maximum(1 - explained, 0.0)
-    back_offs = subproblem.back_off(variances)
-    savings = back_offs[:, None] - subproblem.back_off(variances[:, None] * shares_left)
+    back_offs = subproblem.back_off(variances + wandering)
+    savings = back_offs[:, None] - subproblem.back_off(variances[:, None] * shares_left + wandering)
     return back_offs, savings[..., is_active]

@@ -1,0 +1,264 @@
+"""The steady states behind one output's trend. docs/settling.md gives the model and its reasons.
+
+The output is a Hammerstein system, y = sum over l of L_l (a_l z + g_l) + noise. Here z are the runs' steady states,
+L_l is the response of lag l, and the shares a_l sum to 1. The Gaussian processes g_l sum to 0, and let the dynamics
+depend on the move. The product of a and z is linearized at their latest estimates, as in a Gauss-Newton step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from pyomo_ma.estimation import constants
+from pyomo_ma.estimation.responses import Trend, step_responses
+from pyomo_ma.numerics.arrays import Array
+
+JITTER = 1e-11  # relative, on the diagonal, so that a trend without noise can be factorized
+FLAT = 10.0  # in scales: a prior that is so wide says nothing
+
+
+@dataclass(frozen=True)
+class Lags:
+    """What has been learned of one output's dynamics and noise. It is handed on from run to run.
+
+    Attributes:
+        shares: The share of a step that passes through each of the `LAGS`. One below 0 is an inverse response or an
+            overshoot.
+        factors: The variance of each part of the covariance, as a multiple of its usual one.
+    """
+
+    shares: Sequence[float] = tuple(share for share, _ in constants.LAGS.values())
+    factors: Sequence[float] = (1.0,) * (
+        len(constants.STEADY_PARTS) + len(constants.TREND_NOISE) + len(constants.LAGS) + 1
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """One output's trend, merged into points, with all that does not depend on what is learned.
+
+    Attributes:
+        times: The points' times, in settling times; shape (points,).
+        values: Their means, in the model's units.
+        counts: Their numbers of samples. A point that has none is one to forecast.
+        by_runs: Each lag's response to each run's steady state; shape (lags, points, runs).
+        by_departures: That to the coordinates' departures from their run; shape (lags, points, coordinates).
+        at_start: What each lag has kept of its state at the trend's beginning; shape (lags, points).
+        sites: The runs' coordinates from those of the latest; shape (runs, coordinates).
+        run_times: The middle of each run.
+        model: The model's output in each run.
+    """
+
+    times: Array
+    values: Array
+    counts: Array
+    by_runs: Array
+    by_departures: Array
+    at_start: Array
+    sites: Array
+    run_times: Array
+    model: Array
+
+    @staticmethod
+    def of(trend: Trend, output: int, forecasts: int = 0) -> Design | None:
+        """Return an output's design, or None if it has no sample. The last `forecasts` batches are to come."""
+        counts = trend.believed_counts(output)
+        if not counts.any():
+            return None
+        weights = counts.astype(float)
+        weights[len(weights) - forecasts :] = 1.0
+        merging = (trend.groups == np.unique(trend.groups[weights > 0])[:, None]) * weights
+        totals = (merging > 0) @ counts
+        merging /= merging.sum(axis=1, keepdims=True)
+        times = merging @ trend.times
+        by_runs, by_departures = (merging @ responses for responses in trend.responses)
+        owned = np.eye(len(trend.sites))[trend.owners]
+        return Design(
+            times=times,
+            values=merging @ np.where(counts > 0, trend.values[:, output], 0.0),
+            counts=totals,
+            by_runs=by_runs,
+            by_departures=by_departures,
+            at_start=1 - step_responses(times - trend.firsts[0]),
+            sites=trend.sites - trend.sites[-1],
+            run_times=trend.times @ owned / np.maximum(owned.sum(axis=0), 1),
+            model=trend.model[:, output],
+        )
+
+    @cached_property
+    def seen(self) -> Array:
+        """The places of the points that have samples."""
+        return np.flatnonzero(self.counts)
+
+    @cached_property
+    def noise(self) -> float:
+        """A first guess at the noise of one point, from the differences between neighbours."""
+        values = self.values[self.seen]
+        differences = np.abs(np.diff(values, min(len(values) - 1, 2))) if len(values) > 1 else np.zeros(1)
+        least = constants.LEAST_TREND_NOISE * (
+            np.std(values) + constants.LEAST_TREND_NOISE * np.abs(values).max()
+        )
+        # Second differences of white noise have a median size of 1.65 standard deviations.
+        return float(max(np.median(differences) / 1.65, least, 1e-100))
+
+    @cached_property
+    def scale(self) -> float:
+        """The output's change over one range, as far as the trend and the model show it."""
+        spread = self.sites.var(axis=0).sum() + constants.LEAST_SPREAD**2
+        return float(np.sqrt((max(self.values[self.seen].var(), self.model.var()) + self.noise**2) / spread))
+
+    @cached_property
+    def steady_parts(self) -> Array:
+        """The mismatch's usual covariance from each of the `STEADY_PARTS`; shape (parts, runs, runs)."""
+        x, change, ages = self.sites, self.model - self.model[-1], self.run_times.max() - self.run_times
+        distances = ((x[:, None] - x) ** 2).sum(axis=2)
+        parts = {
+            "gain": np.outer(change, change),
+            "slope": self.scale**2 * x @ x.T,
+            "smooth": self.scale**2 * np.exp(-distances / (2 * constants.ADDITIVE_LENGTH**2)),
+            "walk": self.noise**2 * np.minimum.outer(ages, ages),
+        }
+        return np.array([amplitude**2 * parts[name] for name, amplitude in constants.STEADY_PARTS.items()])
+
+    @cached_property
+    def noise_parts(self) -> Array:
+        """The usual covariance of the points from each part of the `TREND_NOISE`; shape (parts, points, points)."""
+        apart = np.abs(self.times[:, None] - self.times)
+        usual_count = np.median(self.counts[self.seen])
+        white = np.diag(np.where(self.counts > 0, usual_count / np.maximum(self.counts, 1), 0.0))
+        shapes = [np.exp(-((apart / time) ** 2) / 2) if time else white for time in constants.TREND_NOISE]
+        return self.noise**2 * np.square(list(constants.TREND_NOISE.values()))[:, None, None] * shapes
+
+
+class LagPosterior:
+    """The steady states of one output, given its trend and its `Lags`. It does not change once it is made.
+
+    Args:
+        design: The trend.
+        lags: The shares and the variances.
+        around: The steady states at which the product is linearized. By default they are the model's.
+
+    Attributes:
+        response: The points' response to each run's steady state; shape (points, runs).
+        steady: The expected steady states, in the model's units; shape (runs,).
+    """
+
+    def __init__(self, design: Design, lags: Lags, around: Array | None = None) -> None:
+        self.design, self.lags = design, lags
+        shares, factors = np.array(lags.shares), np.array(lags.factors)
+        usual_shares, doubts = np.array(list(constants.LAGS.values())).T
+        self.response = response = np.tensordot(shares, design.by_runs, 1)
+        others = (
+            design.by_runs - response
+        )  # each lag's response, less the whole one: a transient that dies away
+        steady_parts = factors[: len(design.steady_parts), None, None] * design.steady_parts
+        self._steady_prior = steady_parts.sum(axis=0) + (FLAT * design.scale) ** 2
+
+        # How the dynamics may differ from move to move, and what a departure from a run's set points does.
+        moves = design.steady_parts[:-1].sum(axis=0) * constants.UNLIKE_MOVES**2
+        by_move = doubts[:, None, None] ** 2 * others @ moves @ others.swapaxes(1, 2)
+        departures = np.hstack(
+            [np.tensordot(shares, design.by_departures, 1), *(doubts[:, None, None] * design.by_departures)]
+        )
+        of_departures = design.scale**2 * departures @ departures.T
+        usual = [*(response @ design.steady_parts @ response.T), *design.noise_parts, *by_move, of_departures]
+        self._parts = factors[:, None, None] * np.array(usual)
+
+        # The shares' prior keeps their sum at 1.
+        self._share_prior = np.diag(doubts**2) - np.outer(doubts**2, doubts**2) / (doubts @ doubts)
+        self._by_shares = (others @ (design.model if around is None else around)).T
+        unrested = constants.UNRESTED * design.scale * np.hypot(shares, doubts) * design.at_start.T
+        self._errors = self._parts[len(steady_parts) :].sum(axis=0)
+        self._errors += self._by_shares @ self._share_prior @ self._by_shares.T + unrested @ unrested.T
+        self._covariance = self._errors + response @ self._steady_prior @ response.T
+
+        seen = design.seen
+        self._transient = self._by_shares @ (usual_shares - shares)
+        prior_mean = design.model + np.mean((design.values - response @ design.model)[seen])
+        self._expected = response @ prior_mean + self._transient
+        self._precision = _inverse(self._covariance[np.ix_(seen, seen)])
+        self._alpha = self._precision @ (design.values - self._expected)[seen]
+        self._with_steady = self._steady_prior @ response.T
+        self.steady = prior_mean + self._with_steady[:, seen] @ self._alpha
+
+    def learned(self) -> Lags:
+        """Return the lags after a Gauss-Newton step in the shares, and MacKay's (1992) update of the variances."""
+        seen = self.design.seen
+        parts = self._parts[:, seen][:, :, seen]
+        found = parts @ self._alpha @ self._alpha
+        expected = np.tensordot(parts, self._precision, 2)
+        factors = (np.array(self.lags.factors) * found + constants.USUAL_WEIGHT) / (
+            expected + constants.USUAL_WEIGHT
+        )
+        shares = Lags().shares + self._share_prior @ self._by_shares[seen].T @ self._alpha
+        return Lags(((shares + self.lags.shares) / 2).tolist(), factors.tolist())
+
+    def steady_covariance(self, points: Array | None = None) -> Array:
+        """Return the covariance of the steady states, or what it would be if just these `points` had samples."""
+        if points is None:
+            points, precision = self.design.seen, self._precision
+        else:
+            white = self._parts[len(constants.STEADY_PARTS)].diagonal()
+            noise = np.where(self.design.counts > 0, 0.0, np.median(white[self.design.seen]))
+            precision = _inverse((self._covariance + np.diag(noise))[np.ix_(points, points)])
+        return self._steady_prior - self._with_steady[:, points] @ precision @ self._with_steady[:, points].T
+
+    @cached_property
+    def likelihood(self) -> tuple[Array, Array]:
+        """The trend as one reading of all steady states: its difference from `steady`, and its errors' covariance.
+
+        It owes nothing to the steady states' prior, so the estimate of the plant can apply its own.
+        """
+        design, seen = self.design, self.design.seen
+        weighted = self.response[seen].T @ _inverse(self._errors[np.ix_(seen, seen)])
+        residuals = (design.values - self._transient - self.response @ self.steady)[seen]
+        flat = np.eye(len(self.steady)) / (design.scale) ** 2
+        covariance = _inverse(weighted @ self.response[seen] + flat)
+        return covariance @ weighted @ residuals, covariance
+
+    @property
+    def own_deviations(self) -> Array:
+        """The steady states' standard deviations, each at least what its own samples alone would leave.
+
+        With these, the runs may be taken as independent without counting any sample many times.
+        """
+        alone = 1 / np.diag(_inverse(self.likelihood[1]))
+        return np.sqrt(np.maximum(np.diag(self.steady_covariance()), alone))
+
+    def forecast(self) -> tuple[Array, Array]:
+        """Return the expected output at the points that have no samples, and its standard deviations without noise."""
+        ahead, seen = np.flatnonzero(self.design.counts == 0), self.design.seen
+        cross = self._covariance[np.ix_(ahead, seen)]
+        variances = self._covariance.diagonal()[ahead] - (cross @ self._precision * cross).sum(axis=1)
+        return self._expected[ahead] + cross @ self._alpha, np.sqrt(np.maximum(variances, 0.0))
+
+    @property
+    def fluctuation(self) -> float:
+        """The root mean square of the slow noise of late, which is taken for the plant's own wandering."""
+        design, seen = self.design, self.design.seen
+        is_slow = np.array(list(constants.TREND_NOISE)) >= constants.REAL_FROM
+        slow = self._parts[len(constants.STEADY_PARTS) + np.flatnonzero(is_slow)].sum(axis=0)
+        wandering = slow[np.ix_(seen, seen)] @ self._alpha
+        weights = design.counts[seen] * np.exp(
+            (design.times[seen] - design.times[seen].max()) / constants.LATELY
+        )
+        return float(np.sqrt(np.average(wandering**2, weights=weights)))
+
+
+def fitted(design: Design, lags: Lags, steps: int = 0) -> LagPosterior:
+    """Return the posterior after so many steps of learning from these `lags`."""
+    posterior = LagPosterior(design, lags, LagPosterior(design, lags).steady)
+    for _ in range(steps):
+        posterior = LagPosterior(design, posterior.learned(), posterior.steady)
+    return posterior
+
+
+def _inverse(covariance: Array) -> Array:
+    """Return the inverse of a covariance matrix that rounding may have left singular."""
+    jittered = covariance + JITTER * np.diag(np.diag(covariance))
+    return cho_solve(cho_factor(jittered, check_finite=False), np.eye(len(covariance)), check_finite=False)
