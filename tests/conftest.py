@@ -13,6 +13,9 @@ from pyomo_ma.problem.evaluator import Evaluator
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "scheme_raises: the test has a scheme raise an error on purpose")
+    # IDAES makes its folder at the first import, and workers that all do so at once trip over each other.
+    if getattr(config.option, "numprocesses", None):
+        import idaes  # noqa: F401
 
 
 def pytest_addoption(parser):

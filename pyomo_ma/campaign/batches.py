@@ -20,12 +20,10 @@ from pyomo_ma.validation import listing
 
 logger = logging.getLogger(__name__)
 
-WIDTH = (
-    1 / 12
-)  # of a batch, in settling times: a first-order plant makes a fifth of its response in that time
-SHORTEST = (
-    0.25  # of that width. While the set points keep changing, as on a ramp, a batch is at least so long
-)
+# The width of a batch, in settling times. A first-order plant makes a fifth of its response in that time.
+WIDTH = 1 / 12
+# While the set points keep changing, as on a ramp, a batch has at least this share of that width.
+SHORTEST = 0.25
 MOVED = 0.005  # in ranges: a set point that changes by more begins a new batch
 CODES = (-999.0, -9999.0, -99999.0, -999999.0)  # what data historians record for a failed sensor,
 FAR_FROM_CODE = 0.1  # unless the model's value is more than this share of the code

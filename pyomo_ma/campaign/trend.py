@@ -23,14 +23,8 @@ from pyomo_ma.problem.problem import Problem
 MOST_RUNS = 60  # that are estimated together: the work grows with the cube of their number
 MOST_BATCHES = 300  # likewise. They span 25 settling times, in which a slow tail shows
 LONGEST_GAP = 2.0  # in settling times: after a longer one, the plant may have been anywhere
-SPANS = (
-    6,
-    1,
-    3,
-    12,
-    24,
-    48,
-)  # in batches: a disturbance's level is its mean over one of these, at first the first
+# A disturbance's level is its mean over so many batches. The first number is used until the trend favours another.
+SPANS = (6, 1, 3, 12, 24, 48)
 LEVEL_HOLDS = 8  # batches, which is about as long as the plant takes to answer
 
 

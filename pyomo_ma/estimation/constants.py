@@ -134,9 +134,8 @@ LAGS = {
 }
 # The usual amplitudes of the steady states' mismatch while the lags are learned. The walk's is in noises per root time.
 STEADY_PARTS = {"gain": 0.5, "slope": 0.5, "smooth": 0.2, "walk": 0.1}
-UNLIKE_MOVES = (
-    0.5  # of that mismatch, times a share's deviation: by how much the lags differ from move to move
-)
+# The lags differ from move to move by this share of that mismatch, times a share's standard deviation.
+UNLIKE_MOVES = 0.5
 UNRESTED = 0.05  # in scales: how far from rest the plant may be where the trend begins
 # The usual amplitude of the noise with each correlation time, in first guesses. A time of 0 is white noise.
 TREND_NOISE = {0.0: 1.0, 0.07: 0.5, 0.2: 0.3, 0.8: 0.3}

@@ -153,9 +153,8 @@ class LagPosterior:
         shares, factors = np.array(lags.shares), np.array(lags.factors)
         usual_shares, doubts = np.array(list(constants.LAGS.values())).T
         self.response = response = np.tensordot(shares, design.by_runs, 1)
-        others = (
-            design.by_runs - response
-        )  # each lag's response, less the whole one: a transient that dies away
+        # Each lag's response, less the whole one, is a transient that dies away.
+        others = design.by_runs - response
         steady_parts = factors[: len(design.steady_parts), None, None] * design.steady_parts
         self._steady_prior = steady_parts.sum(axis=0) + (FLAT * design.scale) ** 2
 

@@ -10,9 +10,8 @@ from pyomo_ma.numerics.arrays import Array
 
 RECENT = 5  # samples, whose median is the present level: it ignores two spikes
 CERTAIN = 3.0  # standard deviations of a sample by which that level must lie beyond a limit, and have risen
-MEDIAN_DIFFERENCE = (
-    0.954  # the median size of the difference between two normal samples, in standard deviations
-)
+# The median size of the difference between two normal samples, in standard deviations.
+MEDIAN_DIFFERENCE = 0.954
 
 # From the set points and one sample of the sensors to the excess over each limit by name, beyond what is tolerated.
 Excesses = Callable[[Mapping[str, float], Mapping[str, float]], Mapping[str, float]]
