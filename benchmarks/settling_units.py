@@ -19,7 +19,9 @@ import pyomo_ma as ma
 HORIZON = 30  # the length of a campaign
 SAMPLES = 60  # in a settling time
 PER_ASK = 5  # samples
-LOUDNESS = 3.0  # the noise of one sample, in that of a steady run. The mean of a window then has about the same
+LOUDNESS = (
+    3.0  # the noise of one sample, in that of a steady run. The mean of a window then has about the same
+)
 CORRELATION = 0.05  # the time constant of the slow half of the noise's variance
 OVER = 0.05  # in scales of a limit: the excess from which time is counted
 
