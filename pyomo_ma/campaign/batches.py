@@ -196,7 +196,7 @@ def with_late_values(batches: Sequence[Batch], samples: Samples, after: float) -
         added = np.where(batch.counts, 0, np.isfinite(late).sum(axis=0))
         if added.any():
             means = np.where(added, np.nansum(late, axis=0) / np.maximum(added, 1), batch.values)
-            batch = batch._replace(values=means.tolist(), counts=(batch.counts + added).tolist())
+            batch = Batch(*batch[:-2], means.tolist(), (batch.counts + added).tolist())
         filled.append(batch)
         after = batch.last
     return filled

@@ -69,10 +69,11 @@ def test_a_new_price_is_not_another_problem(path):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 3", "Upgrade"),
+        ("PRAGMA user_version = 4", "Upgrade"),
         ("PRAGMA application_id = 0", "another program"),
         ("DELETE FROM events WHERE number = 12", "missing or altered"),
         ("UPDATE events SET data = replace(data, '1.', '2.') WHERE number = 2", "missing or altered"),
+        ("UPDATE checkpoint SET trend = '{}'", "missing or altered"),
         ("DROP TABLE checkpoint", "damaged"),
     ],
 )

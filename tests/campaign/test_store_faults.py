@@ -251,8 +251,8 @@ def test_the_migration_from_format_1_is_all_or_nothing_under_sigkill(tmp_path):
             formats.append(connection.execute("PRAGMA user_version").fetchone()[0])
             columns = len(connection.execute("SELECT * FROM checkpoint").fetchone())
         assert store.to_json(events[: len(before.events)]) == store.to_json(before.events)
-        assert (formats[-1], columns, len(events) - len(before.events)) in [(1, 3, 0), (2, 5, 1)]
-    assert formats == sorted(formats) and set(formats) == {1, 2} and journals >= 3
+        assert (formats[-1], columns, len(events) - len(before.events)) in [(1, 3, 0), (3, 7, 1)]
+    assert formats == sorted(formats) and set(formats) == {1, 3} and journals >= 3
 
 
 MASKED = [np.ma.masked, np.ma.masked_invalid([np.nan]).mean(), np.ma.array(1.0, mask=True)]

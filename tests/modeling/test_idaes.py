@@ -53,7 +53,7 @@ def test_the_command_reaches_the_plant_optimum_without_ipopt_and_without_warning
     assert (done.returncode, done.stderr) == (0, "")
     assert "WARNING" not in done.stdout and len(done.stdout.splitlines()) < 15
     history = pd.read_csv(tmp_path / "runs.csv")
-    assert history[history["kind"] == "operate"]["objective"].iloc[-1] == pytest.approx(725.12, abs=0.01)
+    assert history[history["kind"] == "operate"]["objective"].iloc[-1] == pytest.approx(725.12, abs=0.03)
 
 
 @pytest.mark.skipif(os.name == "nt", reason="the stand-in for Ipopt is a shell script")
