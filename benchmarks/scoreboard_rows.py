@@ -159,6 +159,7 @@ GROUPS = {
         Row("williams-otto", bundled("williams-otto", 30), STILL),
         Row("williams-otto-idaes", bundled("williams-otto-idaes", 5), STILL_FEW),
         Row("williams-otto-reactor", bundled("williams-otto-reactor", 30), STILL),
+        Row("williams-otto-settling", bundled("williams-otto-settling", 5), STILL_FEW),
         Row("williams-otto-dynamic", {"no noise": control_scores}, [figures.CONTROL_LOSS]),
         Row("quadratic", bundled("quadratic", 30), STILL),
         Row("photobioreactor", bundled("photobioreactor", 10), STILL),
