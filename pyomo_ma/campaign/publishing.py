@@ -68,7 +68,8 @@ def _last_correction(problem: Problem, scheme: Scheme, ledger: Ledger) -> Propos
     if place is None:
         return None
     asked = events[place]
-    then = Ledger(ledger.header, [*events[:place], *([ledger.constants] if ledger.constants else [])])
+    earlier = [*events[:place], *([ledger.constants] if ledger.constants else [])]
+    then = Ledger(ledger.header, earlier, trend=ledger.trend)
     before = ledger.preceding(asked["trial"])
     with captured():
         tracker = Tracker(problem, scheme, then)
