@@ -55,7 +55,7 @@ def compare(names, numbers):
     print(f"{len(numbers) * len(FAMILIES)} plants".ljust(12) + "".join(f"{each.name:>14}" for each in FIGURES))
     for name in names:
         campaigns = {
-            f"{family.name} {number}": partial(operate, family, number, SETTINGS[name])
+            f"{family.name} {number}": partial(operate, family.name, number, SETTINGS[name])
             for family in FAMILIES
             for number in numbers
         }

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from process_units import FAMILIES
 from scipy.linalg import expm
 from unit_campaigns import build_model, draw_plant
 
@@ -19,9 +20,8 @@ import pyomo_ma as ma
 HORIZON = 30  # the length of a campaign
 SAMPLES = 60  # in a settling time
 PER_ASK = 5  # samples
-LOUDNESS = (
-    3.0  # the noise of one sample, in that of a steady run. The mean of a window then has about the same
-)
+# The noise of one sample, in that of a steady run. The mean of a window then has about the same.
+LOUDNESS = 3.0
 CORRELATION = 0.05  # the time constant of the slow half of the noise's variance
 OVER = 0.05  # in scales of a limit: the excess from which time is counted
 
@@ -123,13 +123,14 @@ class SettlingUnit:
         return (cost - self.plant.optimal_cost) / (self.plant.start_cost - self.plant.optimal_cost)
 
 
-def operate(family, number, setting, scheme=None):
+def operate(family_name, number, setting, scheme=None):
     """Run one campaign on the family's plant of that number, and return its scores.
 
     Returns:
         `lost` is the gap summed over time, with no credit for a profit beyond the optimum while a limit is exceeded.
         `over` is the time over a limit, `peak` the largest excess, and `gap` that of the last recommendation.
     """
+    family = next(family for family in FAMILIES if family.name == family_name)
     plant = draw_plant(family, number)
     unit, model = SettlingUnit(plant, setting, number), build_model(plant)
     options = {"overshoot": {"limit": 0}} if setting.is_strict else {}
