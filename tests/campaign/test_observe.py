@@ -106,7 +106,8 @@ def test_a_ramp_counts_to_its_trial():
 def cliff(inputs, time):
     """The limited output is far steeper than the model says, from the start on."""
     outputs = TOY.plant(inputs)
-    return outputs | {"g": outputs["g"] + 12 * np.linalg.norm([inputs[name] - TOY.start[name] for name in NAMES]) ** 2 * 8}
+    distance = np.linalg.norm([inputs[name] - TOY.start[name] for name in NAMES])
+    return outputs | {"g": outputs["g"] + 96 * distance**2}
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -139,7 +140,7 @@ def test_another_scheme_gets_the_steady_state_of_each_move():
 
 
 def with_feed(swing):
-    """Return a campaign in which `b` is a measured disturbance, and a table of samples at the start in which it moves."""
+    """Return a campaign in which `b` is a measured disturbance, and samples at the start in which it moves."""
     campaign = campaign_of(TOY.model(uncertain=[("a", 0.2, 0.9)], disturbances=[("b", 0.6, 1.3)]))
     samples = Lagging().hold(TOY.start, 240)
     return campaign, samples.assign(b=swing(samples["time"]))

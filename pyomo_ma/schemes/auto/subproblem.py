@@ -169,6 +169,8 @@ class Subproblem:
         chances, slopes = self.walls.chance(x)
         count = min(self.walls.count, constants.MOST_TRIPS)
         allowed = min((1 + self.walls.runs_since) / constants.TRIP_FACTOR**count, constants.BOLDEST)
+        if allowed < constants.LEAST_BOLD:
+            allowed = 0.0
         return chances - allowed, slopes[:, : len(span)] / span
 
     def scaled(self, point: Point) -> Evaluation:

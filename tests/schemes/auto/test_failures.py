@@ -51,7 +51,7 @@ WALLS = {
 @pytest.mark.parametrize("wall", WALLS)
 def test_a_wall_is_found_in_a_few_trips_and_most_of_the_gain_is_made(wall, start):
     history, recommended = operate(WALLS[wall], start)
-    assert history["failed"].sum() <= 5
+    assert history["failed"].sum() <= 4
     assert not WALLS[wall](*recommended.values(), 30)
     assert gap(recommended, WALLS[wall], start) < 0.2
 
