@@ -52,7 +52,9 @@ WEEK = 7
 
 def compare(names, numbers):
     """Print the figures of these settings over the plants with these numbers in each family."""
-    print(f"{len(numbers) * len(FAMILIES)} plants".ljust(12) + "".join(f"{each.name:>14}" for each in FIGURES))
+    print(
+        f"{len(numbers) * len(FAMILIES)} plants".ljust(12) + "".join(f"{each.name:>14}" for each in FIGURES)
+    )
     for name in names:
         campaigns = {
             f"{family.name} {number}": partial(operate, family.name, number, SETTINGS[name])
@@ -90,7 +92,9 @@ def year(days):
         print(f"{days} days and {runs} runs take {path.stat().st_size / 1e6:.1f} MB.")
     asks = WEEK * SAMPLES // PER_ASK
     first, last = 1000 * np.mean(seconds[:asks]), 1000 * np.mean(seconds[-asks:])
-    print(f"An ask takes {first:.0f} ms in the first week and {last:.0f} ms in the last: {last / first:.2f} times.")
+    print(
+        f"An ask takes {first:.0f} ms in the first week and {last:.0f} ms in the last: {last / first:.2f} times."
+    )
 
 
 def main():

@@ -26,6 +26,7 @@ from pyomo_ma.models import williams_otto_dynamic as reactor
 
 START = {"Q_B": 292.0, "T_r": 78.0}
 NOISE = 0.0005  # of each sample
+SETTLING = 40.0  # minutes, in which the reactor makes nearly all of its response to a move
 CLOCK = ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime)
 STARTED = ua.NodeId(ua.ObjectIds.Server_ServerStatus_StartTime)
 CONFIG = """\
@@ -33,8 +34,7 @@ url = "{url}"
 
 [timing]  # seconds. One minute of the reactor takes {minute:g} s here
 sample = {minute:g}
-settle = {settle:g}
-window = {window:g}
+{waiting}
 timeout = {timeout:g}
 
 [inputs.Q_B]
@@ -97,10 +97,14 @@ class ReactorServer:
         self._loop.post(self._finish())
         self._loop.stop()
 
-    def config(self) -> str:
+    def config(self, waits: bool = True) -> str:
+        """Return the file for a client that `waits` for each steady state, or else learns from the trend."""
         minute, url = self.minute, f"opc.tcp://127.0.0.1:{self.port}"
+        waiting = f"settle = {30 * minute:g}\nwindow = {SETTLING * minute:g}"
+        if not waits:
+            waiting = f"settling = {SETTLING * minute:g}"
         scaled = {"timeout": 3000 * minute, "flow_rate": 10 / minute, "heating_rate": 1 / minute}
-        return CONFIG.format(url=url, minute=minute, settle=30 * minute, window=40 * minute, **scaled)
+        return CONFIG.format(url=url, minute=minute, waiting=waiting, **scaled)
 
     def start(self, *, restart: bool = True) -> None:
         """Listen: at first on a free port, and after `stop` on the same one.
@@ -187,10 +191,11 @@ def main(arguments: list[str], wait: Callable[[float], None] = time.sleep) -> No
     parser.add_argument(
         "--minute", type=float, default=0.01, help="seconds per simulated minute (default: 0.01)"
     )
+    parser.add_argument("--no-wait", action="store_true", help="let the client learn from the trend")
     args = parser.parse_args(arguments)
     logging.getLogger("asyncua").setLevel(logging.ERROR)
     with ReactorServer(minute=args.minute) as server, contextlib.suppress(KeyboardInterrupt):
-        args.config.write_text(server.config())
+        args.config.write_text(server.config(waits=not args.no_wait))
         print(
             f"Serving opc.tcp://127.0.0.1:{server.port}, as described in {args.config}. Ctrl-C stops.",
             flush=True,

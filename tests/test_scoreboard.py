@@ -34,7 +34,10 @@ def released():
 def test_every_bundled_case_has_a_row_and_every_row_a_record(released):
     assert set(BUNDLED) <= set(ROWS)
     lacking = [name for name, row in ROWS.items() if not scoreboard.is_recorded(row, released)]
-    assert lacking == ["williams-otto-settling", "units-strict"]  # the release has no `settling` or `overshoot`
+    assert lacking == [
+        "williams-otto-settling",
+        "units-strict",
+    ]  # the release has no `settling` or `overshoot`
 
 
 @pytest.mark.parametrize("campaigns", [1, 2, 3, 10])

@@ -133,6 +133,9 @@ class _Operation:
     plant: OpcUaPlant
     bounds: Bounds
     required: set[str]
+    way_back: dict[str, float] | None = (
+        None  # the set points before the last trial, if that headed over a limit
+    )
 
     def run(self, runs: int) -> None:
         failures = 0
@@ -155,9 +158,11 @@ class _Operation:
         """The last trial may be a probe or break a limit, so do not leave the plant there."""
         disturbances = self._disturbances()
         recommended = self.campaign.recommend(disturbances=disturbances or None)
-        moved = write and recommended is not None and self._move(_within(recommended, self.bounds))
+        target = _within(recommended, self.bounds) if recommended else self.way_back
+        moved = write and target is not None and self._move(target)
         if recommended is None:
-            text = "No set points are known to meet every limit. The plant is left as it is."
+            outcome = "is set back to where it was before the last trial" if moved else "is left as it is"
+            text = f"No set points are known to meet every limit. The plant {outcome}."
         else:
             outcome = "The plant is set to it." if moved else "It was not written."
             text = f"Recommended{_under(disturbances)}: {spelled(recommended)}. {outcome}"
@@ -183,6 +188,8 @@ class _Operation:
 
         while True:
             trial = self._ask()
+            ledger = loop_of(self.campaign).ledger
+            before = self.plant.set_points() if ledger.trend else None
             try:
                 measured = self.plant.measure(trial.inputs, required=self.required)
             except ModeChanged as change:
@@ -203,6 +210,7 @@ class _Operation:
                 self._tell(trial, measured)
             else:
                 self._show_observed(trial)
+                self.way_back = before if "alarm" in ledger.results[trial.id] else None
             return True
 
     def _show_observed(self, trial: Trial) -> None:

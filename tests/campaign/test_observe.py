@@ -30,7 +30,8 @@ def steady_states(history, output):
 
 
 @pytest.mark.parametrize(
-    ("seed", "lags", "guess"), [(0, PLAIN, 1.0), (1, PLAIN, 0.5), (2, PLAIN, 2.0), (3, INVERSE, 1.0), (4, TAILED, 1.0)]
+    ("seed", "lags", "guess"),
+    [(0, PLAIN, 1.0), (1, PLAIN, 0.5), (2, PLAIN, 2.0), (3, INVERSE, 1.0), (4, TAILED, 1.0)],
 )
 def test_it_reaches_the_optimum_in_the_time_of_four_runs_that_wait(seed, lags, guess):
     campaign, plant = campaign_of(settling=guess), Lagging(lags, seed)
@@ -188,7 +189,9 @@ def test_a_failed_sensors_code_or_a_spike_is_passed_over(wrong):
     samples.loc[40, "y"] = wrong
     campaign.observe(samples)
     campaign.ask()
-    assert list(campaign.history["y"]) == pytest.approx([TOY.plant(TOY.start)["y"]] * len(campaign.history), abs=0.005)
+    assert list(campaign.history["y"]) == pytest.approx(
+        [TOY.plant(TOY.start)["y"]] * len(campaign.history), abs=0.005
+    )
 
 
 def test_dates_give_the_trials_that_numbers_give():

@@ -1,6 +1,7 @@
 """`import` on trends and tables as historians write them, and `export`."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -82,6 +83,24 @@ def history():
 def assert_runs(which=(0, 1, 2)):
     assert list(history().feed) == pytest.approx([FEEDS[k] for k in which], abs=0.01)
     assert history()[OUTPUTS].to_numpy() == pytest.approx(TRUE[list(which)], abs=0.0025)
+
+
+def test_with_a_settling_time_stretches_that_never_come_to_rest_are_learned_from(load):
+    feeds = [2.0, 2.5, 3.0, 2.2, 2.8, 2.0, 3.0, 2.5] * 2
+    table = trend(feeds, rows=28)  # hardly longer than the dead time
+    table.loc[100, "product"] = -9999
+    assert load(table, "--settling 100min --dry-run")["added"] == 0
+    assert not Path("plant.db").exists()
+    assert load(table, "--settling 100min")["added"] > 10
+    runs = history()[:-1]
+    truth = np.transpose(small_process.measure(runs.feed.to_numpy(), 0.5))
+    assert np.median(np.abs(runs[OUTPUTS].to_numpy() - truth)) < 0.1 * np.ptp(TRUE[:, 0])
+    assert load(table, "--settling 100min")["added"] == 0
+
+
+def test_a_settling_time_must_fit_the_times_of_the_file(load):
+    assert "give a duration" in load(trend(), "--settling 40", code=1)
+    assert "time of each sample" in load(trend().drop(columns="Time"), "--settling 40min", code=1)
 
 
 def one_tag_per_row(table):

@@ -27,6 +27,15 @@ def test_it_is_honest_on_signals_as_plants_record_them(kind, drift):
     assert BENCHMARK["trial"](kind, drift, windows=60, samples=60)[0] <= 0.1
 
 
+@pytest.mark.parametrize("drift", [3, 5])
+def test_a_slow_creep_does_not_pass_with_a_small_noise(drift):
+    """The signal has as far again to go as it has come in the window."""
+    slow = signal.lfilter([0.7], [1, -0.7], noise(length=60))
+    states = [steady_state(window) for window in slow + np.linspace(0, drift, 60)]
+    misled = [state.steady and 2 * drift - state.mean > 5 * state.noise for state in states]
+    assert np.mean(misled) < 0.1
+
+
 def test_a_last_digit_that_flickers_is_steady_and_no_more_exact_than_it_is():
     window = np.full(60, 0.64)
     assert steady_state(window, resolution=0.01).noise == pytest.approx(0.01 / np.sqrt(12))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import os
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -299,10 +300,11 @@ class OpcUaPlant:
 
     def _drive(self, target: Values, needed: Collection[str]) -> Measurement:
         with self._or_back(needed) as origin:
+            before = self._recent_excesses(origin)
             while True:
                 self._set_points.ramp(target)
                 try:
-                    measured = self._watch(target, needed)
+                    measured = self._watch(target, needed, before)
                     break
                 except Overruled as change:
                     until(lambda: self._switch.require("write"), self._settings)
@@ -326,18 +328,25 @@ class OpcUaPlant:
                 self._listen_in_passing()
                 raise NotYet(differences)
 
+        before = self._recent_excesses(target)
         try:
             while True:
                 self._obtain(entered, "The advised set points were not entered")
                 try:
-                    return self._watch(target, needed)
+                    return self._watch(target, needed, before)
                 except Overruled as change:
                     logger.warning("%s", change)
         finally:
             self._set_points.release()
 
-    def _watch(self, target: Values, needed: Collection[str]) -> Measurement:
-        """Sample the plant at the trial's set points until the trial is over."""
+    def _recent_excesses(self, inputs: Values) -> Mapping[str, float]:
+        """Return the excess over each limit that the outputs' latest samples give at these set points."""
+        levels = {name: state.mean for name, state in self._sensors.moving_outputs(RECENT).items()}
+        outputs = dict.fromkeys(self._settings.outputs, math.nan) | levels
+        return self._listener.excesses(inputs, outputs) if self._listener.excesses else {}
+
+    def _watch(self, target: Values, needed: Collection[str], before: Mapping[str, float]) -> Measurement:
+        """Sample the plant at the trial's set points until it is over. `before` has the excesses before the move."""
         settings, listener = self._settings, self._listener
         deadline = time.monotonic() + settings.timeout
         window_is_full = time.monotonic() + settings.settle + settings.window
@@ -361,7 +370,7 @@ class OpcUaPlant:
                 return Measurement(applied, {}, {})
             if listener.excesses and (latest := listener.excesses(applied, self._sensors.new_values())):
                 excesses.append(latest)
-                if limits := crossed(excesses):
+                if limits := crossed(before, excesses):
                     return self._measurement(applied, self._sensors.moving_outputs(RECENT), limits)
             if not is_full:
                 raise NotYet("the window is not full")

@@ -17,19 +17,24 @@ MEDIAN_DIFFERENCE = 0.954
 Excesses = Callable[[Mapping[str, float], Mapping[str, float]], Mapping[str, float]]
 
 
-def crossed(excesses: Sequence[Mapping[str, float]]) -> list[str]:
-    """Return the limits that the latest of these samples exceed beyond doubt, and by more than earlier ones did.
+def crossed(before: Mapping[str, float], excesses: Sequence[Mapping[str, float]]) -> list[str]:
+    """Return the limits that the latest of these samples exceed beyond doubt, and by more than `before` the move.
 
     So a plant that is on its way back from beyond a limit is left to return.
     """
-    return [name for name in excesses[-1] if _has_crossed(np.array([sample[name] for sample in excesses]))]
+    return [
+        name
+        for name in excesses[-1]
+        if _has_crossed(before.get(name, np.nan), np.array([sample[name] for sample in excesses]))
+    ]
 
 
-def _has_crossed(excess: Array) -> bool:
+def _has_crossed(before: float, excess: Array) -> bool:
     excess = excess[np.isfinite(excess)]
     if len(excess) < 2 * RECENT:
         return False
     noise = np.median(np.abs(np.diff(excess))) / MEDIAN_DIFFERENCE
-    first, latest = np.median(excess[:RECENT]), np.median(excess[-RECENT:])
+    first = np.fmin(before, np.median(excess[:RECENT]))
+    latest = np.median(excess[-RECENT:])
     is_rising = latest >= np.median(excess[-2 * RECENT : -RECENT])
     return bool(is_rising and latest > max(first, 0.0) + CERTAIN * noise)

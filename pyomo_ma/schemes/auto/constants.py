@@ -24,7 +24,9 @@ GRID_POINTS = 50  # that the search for a detour simulates: about as many as the
 TRIP_FACTOR = 5.0  # so each wait for the next failure is more than twice as long as the one before
 MOST_TRIPS = 5  # that count in k, so that a wall which has gone is found out within some hundred runs
 BOLDEST = 0.5  # the most that the chance may be: a bisection
-LEAST_BOLD = 0.04  # a smaller chance is not taken at all: the step that it buys is too short to be worth a trip
+LEAST_BOLD = (
+    0.04  # a smaller chance is not taken at all: the step that it buys is too short to be worth a trip
+)
 
 # Experiments.
 DOUBT = 0.15  # the chance that the most probable amplitudes are too small,
