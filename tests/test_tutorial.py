@@ -71,8 +71,13 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     assert history["purity"].min() > 0.993 * PURITY
     assert history["objective"].tail(3).mean() > 0.9 * plants_best_profit(truth, 0.515)
 
+    truth.z = 0.5
+    held = exact(session["eager"].recommend())
+    assert held["profit"] > 0.9 * best
+    assert held["purity"] > 0.995 * PURITY
+
     assert "Trial 2" in printed
-    for name in ("rehearsal.png", "disturbance.png", "rehearsal.html", "plant.html"):
+    for name in ("rehearsal.png", "trend.png", "disturbance.png", "rehearsal.html", "plant.html"):
         assert (tmp_path / name).stat().st_size > 10_000
 
 
