@@ -42,6 +42,7 @@ PURPOSE_OF_STATUS = {
     Status.SCHEME_FAILED: "check",
     Status.EXPLORING: "learn",
     Status.INFEASIBLE: "recover",
+    Status.RETURNING: "recover",
     Status.FORCED: "recover",
     Status.CONVERGED: "hold",
 }

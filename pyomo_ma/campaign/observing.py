@@ -195,7 +195,10 @@ def _reason_to_end(loop: Loop, parts: Parts) -> str | None:
     own = Stretch.simulated(problem, number, [*earlier, *parts.held], _coordinates(problem, parts.held))
     elapsed = _duration(parts.held, earlier[-1] if earlier else last_closed(ledger), settling) / settling
     # Other schemes take each run for exact. A plant that is held needs no new trial, unless a disturbance may move.
-    is_held = ledger.asked[number]["status"] == Status.CONVERGED.name and not problem.disturbances
+    status = ledger.asked[number]["status"]
+    is_held = status == Status.RETURNING.name or (
+        status == Status.CONVERGED.name and not problem.disturbances
+    )
     return watch.reason_to_end(context, ledger, own, elapsed, is_held or not isinstance(loop.scheme, Auto))
 
 

@@ -96,7 +96,7 @@ def window(
     return found[::-1]
 
 
-def trend_of(problem: Problem, stretches: Sequence[Stretch], settling: float) -> Trend:
+def trend_of(problem: Problem, ledger: Ledger, stretches: Sequence[Stretch]) -> Trend:
     """Return the stretches in settling times and in ranges."""
     span, n = np.append(problem.region.span, problem.disturbance_span), len(problem.inputs)
     batches = [batch for stretch in stretches for batch in stretch.batches]
@@ -114,10 +114,10 @@ def trend_of(problem: Problem, stretches: Sequence[Stretch], settling: float) ->
     # Where the model has no solution, its mean stands in, and the mismatch makes up for that.
     model = np.array([stretch.model for stretch in stretches])
     mean = np.nansum(model, axis=0) / np.maximum(np.isfinite(model).sum(axis=0), 1)
-    firsts, lasts = (np.array([firsts, lasts]) - lasts[-1]) / settling
-    return Trend(
-        firsts, lasts, coordinates, values, counts, owners, sites, np.where(np.isnan(model), mean, model)
-    )
+    firsts, lasts = (np.array([firsts, lasts]) - lasts[-1]) / ledger.trend["settling"]
+    model = np.where(np.isnan(model), mean, model)
+    is_cut = stretches[0].trial != next(iter(ledger.batches), stretches[0].trial)
+    return Trend(firsts, lasts, coordinates, values, counts, owners, sites, model, is_cut)
 
 
 def posteriors_of(
@@ -132,7 +132,7 @@ def posteriors_of(
         steps: How many steps of learning to take.
         forecasts: How many batches at its end lie in the future.
     """
-    trend = trend_of(problem, stretches, ledger.trend["settling"])
+    trend = trend_of(problem, ledger, stretches)
     found = {}
     for output, name in enumerate(problem.outputs):
         if design := Design.of(trend, output, forecasts):

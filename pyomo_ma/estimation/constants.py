@@ -137,6 +137,7 @@ STEADY_PARTS = {"gain": 0.5, "slope": 0.5, "smooth": 0.2, "walk": 0.1}
 # The lags differ from move to move by this share of that mismatch, times a share's standard deviation.
 UNLIKE_MOVES = 0.5
 UNRESTED = 0.05  # in scales: how far from rest the plant may be where the trend begins
+CUT_UNRESTED = 2.0  # of its extent, if it is cut from a longer one: its first steady state may lie anywhere
 # The usual amplitude of the noise with each correlation time, in first guesses. A time of 0 is white noise.
 TREND_NOISE = {0.0: 1.0, 0.07: 0.5, 0.2: 0.3, 0.8: 0.3}
 REAL_FROM = 0.2  # noise with so long a correlation time is the plant's own wandering, and not a sensor's

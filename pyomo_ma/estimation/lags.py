@@ -52,6 +52,7 @@ class Design:
         sites: The runs' coordinates from those of the latest; shape (runs, coordinates).
         run_times: The middle of each run.
         model: The model's output in each run.
+        is_cut: Whether the trend may begin in the middle of a transient.
     """
 
     times: Array
@@ -63,6 +64,7 @@ class Design:
     sites: Array
     run_times: Array
     model: Array
+    is_cut: bool
 
     @staticmethod
     def of(trend: Trend, output: int, forecasts: int = 0) -> Design | None:
@@ -88,6 +90,7 @@ class Design:
             sites=trend.sites - trend.sites[-1],
             run_times=trend.times @ owned / np.maximum(owned.sum(axis=0), 1),
             model=trend.model[:, output],
+            is_cut=trend.is_cut,
         )
 
     @cached_property
@@ -111,6 +114,12 @@ class Design:
         """The output's change over one range, as far as the trend and the model show it."""
         spread = self.sites.var(axis=0).sum() + constants.LEAST_SPREAD**2
         return float(np.sqrt((max(self.values[self.seen].var(), self.model.var()) + self.noise**2) / spread))
+
+    @cached_property
+    def unrest(self) -> float:
+        """How far the output may be from its steady state where the trend begins, in the model's units."""
+        extent = max(np.ptp(self.values[self.seen]), np.ptp(self.model))
+        return constants.UNRESTED * self.scale + constants.CUT_UNRESTED * extent * self.is_cut
 
     @cached_property
     def steady_parts(self) -> Array:
@@ -171,7 +180,7 @@ class LagPosterior:
         # The shares' prior keeps their sum at 1.
         self._share_prior = np.diag(doubts**2) - np.outer(doubts**2, doubts**2) / (doubts @ doubts)
         self._by_shares = (others @ (design.model if around is None else around)).T
-        unrested = constants.UNRESTED * design.scale * np.hypot(shares, doubts) * design.at_start.T
+        unrested = design.unrest * np.hypot(shares, doubts) * design.at_start.T
         self._errors = self._parts[len(steady_parts) :].sum(axis=0)
         self._errors += self._by_shares @ self._share_prior @ self._by_shares.T + unrested @ unrested.T
         self._covariance = self._errors + response @ self._steady_prior @ response.T

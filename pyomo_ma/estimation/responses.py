@@ -42,6 +42,7 @@ class Trend:
         owners: The place of its run in `sites`; shape (batches,).
         sites: The runs' coordinates; shape (runs, coordinates).
         model: The model's outputs there; shape (runs, outputs).
+        is_cut: Whether it is the later part of a longer trend, and so may begin in the middle of a transient.
     """
 
     firsts: Array
@@ -52,6 +53,7 @@ class Trend:
     owners: Array
     sites: Array
     model: Array
+    is_cut: bool
 
     @cached_property
     def times(self) -> Array:

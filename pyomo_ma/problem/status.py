@@ -16,6 +16,7 @@ class Status(str, Enum):
     CONVERGED = "converged: holding"
     INFEASIBLE = "infeasible: stepping toward feasibility"
     FORCED = "forced by a disturbance: beyond the trust region, to keep the limits"
+    RETURNING = "heading over a limit again: returning to safe set points"
     CHECKING = "surprising measurement: repeating a known point"
     WAITING = "waiting for a value: repeating a trial"
     SOLVE_FAILED = "solve failed: holding the last good point"
