@@ -54,17 +54,14 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
 
     for row in list(rows):
         if culprit := _earlier_culprit(conditioned, new, row):
-            name = context.problem.modified[row]
-            logger.warning(
-                "Trial %d does not fit the later runs in %s, which is set aside.", culprit.trial, name
-            )
-            memory = memory.with_value_aside(culprit.trial, row)
+            memory = _with_culprit_aside(context, memory, culprit, row)
             rows.remove(row)
 
     possible = [row for row in rows if not _is_impossible(conditioned, new, row)]
     aside = _recently_set_aside(context, conditioned.memory)
     if suspect and checks_suspect and suspect[1] in possible:
-        memory = _with_step_change(memory, new, [run for run in aside if run.trial == suspect[0]])
+        suspects = [run for run in aside if run.trial == suspect[0]]
+        memory = _after_second_surprise(fitter, memory, new, suspects, suspect[1])
         rows, possible = [row for row in rows if row not in possible], []
     elif aside and rows and rows == possible and _fits(fitter, memory.with_runs_back(aside), new):
         logger.info("Trial %d bears out the values that were set aside, which are taken back.", new.trial)
@@ -118,24 +115,41 @@ def _earlier_culprit(estimate: PlantEstimate, new: Run, row: int) -> Run | None:
 
     Among the first few runs, a wild value passes for a steep slope, and makes the next true value look wild.
     """
-    posterior, site, place = estimate.posterior, estimate.runs.index(new), np.searchsorted(estimate.rows, row)
-    others = [other for other in np.flatnonzero(posterior.observed[place]).tolist() if other != site]
-    if not 2 <= len(others) < constants.EARLY:
+    densities = _densities_without(estimate, row, [new])
+    if not densities:
         return None
-
-    def density_without(left_out: int) -> float:
-        observed = posterior.observed.copy()
-        observed[place, left_out] = False
-        fresh = posterior.with_amplitudes(Amplitudes.medians(*posterior.amplitudes.slopes.shape))
-        return learned(fresh.given(observed), THOROUGH).log_density
-
-    densities = {other: density_without(other) for other in others}
     likeliest = max(densities, key=densities.__getitem__)
-    return (
-        estimate.runs[likeliest]
-        if densities[likeliest] > density_without(site) + constants.JUMP_EVIDENCE
-        else None
-    )
+    if_new_is_wild = _density_afresh(estimate, (row, new))
+    return likeliest if densities[likeliest] > if_new_is_wild + constants.JUMP_EVIDENCE else None
+
+
+def _densities_without(estimate: PlantEstimate, row: int, later: Sequence[Run]) -> dict[Run, float]:
+    """Return, for each run but the `later` ones, the log density if its value of one output is the wild one.
+
+    There are none unless that output has only a few such values. One alone cannot be told from a step change.
+    """
+    is_observed = estimate.posterior.observed[np.searchsorted(estimate.rows, row)]
+    earlier = [run for run in compress(estimate.runs, is_observed) if run not in later]
+    if not 2 <= len(earlier) < constants.EARLY:
+        return {}
+    return {run: _density_afresh(estimate, (row, run)) for run in earlier}
+
+
+def _density_afresh(estimate: PlantEstimate, left_out: tuple[int, Run] | None = None) -> float:
+    """Return the log density with amplitudes that no wild value has misled, and without one output of one run."""
+    posterior = estimate.posterior
+    observed = posterior.observed.copy()
+    if left_out:
+        row, run = left_out
+        observed[np.searchsorted(estimate.rows, row), estimate.runs.index(run)] = False
+    fresh = posterior.with_amplitudes(Amplitudes.medians(*posterior.amplitudes.slopes.shape))
+    return learned(fresh.given(observed), THOROUGH).log_density
+
+
+def _with_culprit_aside(context: Context, memory: Memory, culprit: Run, row: int) -> Memory:
+    name = context.problem.modified[row]
+    logger.warning("Trial %d does not fit the later runs in %s, which is set aside.", culprit.trial, name)
+    return memory.with_value_aside(culprit.trial, row)
 
 
 def _is_impossible(estimate: PlantEstimate, run: Run, row: int) -> bool:
@@ -160,17 +174,27 @@ def _screen_first(context: Context, memory: Memory, run: Run) -> Memory:
     return replace(memory, suspect=[run.trial, row])
 
 
-def _with_step_change(memory: Memory, check: Run, suspects: Sequence[Run]) -> Memory:
-    """Return the memory with a step change before the `suspects`, which the run `check` has confirmed."""
+def _after_second_surprise(
+    fitter: Fitter, memory: Memory, check: Run, suspects: Sequence[Run], row: int
+) -> Memory:
+    """Return the memory once the run `check` has borne out the `suspects` in one output, so that they count.
+
+    The plant has then changed before them, unless one wild value among the first few runs explains both better.
+    """
+    later = [check, *suspects]
+    believed = memory.with_runs_back(suspects)
+    first = min(run.trial for run in later)
+    changed = replace(believed, changes=[*memory.changes, first][-constants.MOST_CHANGES :])
+    if densities := _densities_without(fitter.condition(believed), row, later):
+        likeliest = max(densities, key=densities.__getitem__)
+        if densities[likeliest] > _density_afresh(fitter.condition(changed)):
+            return _with_culprit_aside(fitter.context, believed, likeliest, row)
     logger.warning(
         "Trial %d does not repeat what was measured before: that was wrong, or the plant has changed. "
         "Earlier runs now only hint at its shape.",
         check.trial,
     )
-    first = min(run.trial for run in [check, *suspects])
-    return replace(
-        memory.with_runs_back(suspects), changes=[*memory.changes, first][-constants.MOST_CHANGES :]
-    )
+    return changed
 
 
 def reconsider_changes(fitter: Fitter, memory: Memory) -> Memory:

@@ -9,7 +9,7 @@ from pyomo_ma.models import williams_otto
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("run, factor", [(1, 1.1), (2, 0.8), (2, 1.25), (3, 1.25)])
+@pytest.mark.parametrize("run, factor", [(1, 1.1), (2, 0.8), (2, 0.9), (2, 1.25), (3, 1.25)])
 def test_an_early_wild_value_is_found_although_a_steep_slope_could_explain_it(run, factor, seed):
     case, rng = williams_otto.case(), np.random.default_rng(seed)
     pyo.TransformationFactory("ma.directional").apply_to(case.model, **case.options)
