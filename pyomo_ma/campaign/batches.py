@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 WIDTH = 1 / 12
 # While the set points keep changing, as on a ramp, a batch has at least this share of that width.
 SHORTEST = 0.25
+ROUNDING = 1e-6  # relative: a time span that is so little short has passed, whatever the unit of time
 MOVED = 0.005  # in ranges: a set point that changes by more begins a new batch
 CODES = (-999.0, -9999.0, -99999.0, -999999.0)  # what data historians record for a failed sensor,
 FAR_FROM_CODE = 0.1  # unless the model's value is more than this share of the code
@@ -66,7 +67,7 @@ class Samples:
     newest: Time
 
 
-def read_samples(problem: Problem, table: Any, time_kind: type) -> Samples:
+def read_samples(problem: Problem, table: Any, time_kind: type | None) -> Samples:
     """Return the samples in a user's table, whose times must be of this kind. Raises ValueError if it is malformed."""
     table = pd.DataFrame(table)
     names = [*problem.inputs, *problem.disturbances, *problem.outputs]
@@ -175,7 +176,7 @@ def extended(
             continue
         begins = not found
         if found and time > found[-1].last:
-            age = time - found[-1].first
+            age = (time - found[-1].first) * (1 + ROUNDING)
             was_still = len(found) < 2 or not differ(found[-1].coordinates, found[-2].coordinates)
             may_end = was_still or age >= SHORTEST * width
             begins = age >= width or (may_end and differ(held, found[-1].coordinates))

@@ -8,22 +8,24 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import groupby
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from pyomo_ma.campaign import asking, results, watch
-from pyomo_ma.campaign.batches import MOVED, WIDTH, Batch, Samples, extended, read_samples, with_late_values
+from pyomo_ma.campaign.batches import ROUNDING, Batch, Samples, extended, read_samples, with_late_values
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import Measurement
+from pyomo_ma.campaign.parts import ROUNDED_AWAY, Parts, coordinates_in, duration_of, parts_of, pieces
 from pyomo_ma.campaign.storage.ledger import Event, Ledger
 from pyomo_ma.campaign.times import Time, read_time, time_in_numbers, time_like
 from pyomo_ma.campaign.trend import (
     LONGEST_GAP,
     Stretch,
     last_closed,
+    newest_batch,
     open_batches,
     posteriors_of,
     recent_levels,
@@ -32,20 +34,14 @@ from pyomo_ma.campaign.trend import (
 from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.estimation.constants import LAG_STEPS
 from pyomo_ma.estimation.context import Context
-from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.auto import Auto
+from pyomo_ma.validation import listing
 
 logger = logging.getLogger(__name__)
 
 # Times are in settling times.
-ARRIVED = 0.3  # of a trial's move: set points that are so near to its own are taken for them, since an operator rounds
-RAMP = 0.5  # the time before that which is counted to the trial
-ROUNDED_AWAY = 0.02  # in ranges: a move so short that has not been made after that time is taken as made
-PAST_RUN = (0.25, 1.0)  # the shortest and the longest stretch that is made a past run
-PAST_MOVE = 0.05  # in ranges: a change of an input or a disturbance that begins a new one
 LONGEST_OPEN = 4.0  # for so long, batches stay open although no ask comes
+STRAY = 10.0  # a lone sample that is so far ahead of all others may have a wrong time
 MATURE = 4.0  # after so long, later samples add little to a run's estimate, which is then recorded for good
 AT_ONCE = 12  # new runs are estimated together, which leaves most of the window to those before them
 HOUR = 3600.0  # seconds
@@ -53,23 +49,6 @@ STORED_DIGITS = 3  # of the lags: far finer than they are known
 
 LEFT = "the set points were changed"
 UNASKED = "no ask came"
-
-
-@dataclass(frozen=True)
-class Parts:
-    """The open batches, in the order of their times.
-
-    Attributes:
-        before: Those that came before the pending trial began. They are all of them if it has not.
-        ramp: Those on the way to its set points.
-        held: Those at its set points.
-        after: Those since the plant has left them.
-    """
-
-    before: Sequence[Batch]
-    ramp: Sequence[Batch] = ()
-    held: Sequence[Batch] = ()
-    after: Sequence[Batch] = ()
 
 
 def observe(loop: Loop, table: Any) -> None:
@@ -81,26 +60,56 @@ def observe(loop: Loop, table: Any) -> None:
             "which also works for a stored campaign. Nothing has changed."
         )
     problem, settling = loop.problem, ledger.trend["settling"]
-    samples = read_samples(problem, table, _time_kind(ledger))
-    if samples.newest is None:
+    samples = read_samples(problem, table, ledger.next_time_kind)
+    samples = _without_stray(loop, samples)
+    if not len(samples.times):
         return
     _amend_with_late_values(loop, samples)
     closed = last_closed(ledger)
     batches = with_late_values(open_batches(ledger), samples, closed.last if closed else -np.inf)
     batches = extended(batches, closed, samples, problem.region.span, settling)
     if not batches:
+        columns = zip([*problem.inputs, *problem.disturbances], samples.coordinates.T)
+        if closed is None and (names := listing(name for name, cells in columns if np.isnan(cells).all())):
+            message = f"No sample has had a value of {names} yet. Samples are not used until one has."
+            loop.warn_once(message, message)
         return
     loop.journal.save_trend(ledger.trend | {"open": batches, "like": samples.newest})
 
     if _length(batches, settling) > LONGEST_OPEN:
-        parts = _parts(problem, ledger)
+        parts = parts_of(problem, ledger)
         is_over = parts.after or _length(parts.held, settling) > LONGEST_OPEN
         if is_over:
             _end_trial(loop, parts, LEFT if parts.after else UNASKED)
         # The last piece may still grow.
-        parts = _parts(problem, ledger)
-        _record_past(loop, _pieces(problem, parts.before, settling)[: None if parts.held else -1])
+        parts = parts_of(problem, ledger)
+        _record_past(loop, pieces(problem, parts.before, settling)[: None if parts.held else -1])
         loop.journal.save_trend(ledger.trend | {"open": open_batches(ledger)})
+
+
+def _without_stray(loop: Loop, samples: Samples) -> Samples:
+    """Return the samples without the newest, if it lies alone far ahead of all others, as with a mistyped year.
+
+    Every true sample after it would count as old. After a real shutdown, the next sample confirms the gap.
+    """
+    ledger, times = loop.ledger, samples.times
+    newest = newest_batch(ledger)
+    known = np.append(times, [newest.last if newest else np.nan, ledger.trend.get("stray", np.nan)])
+    earlier = known[known < times.max(initial=-np.inf)]
+    far = STRAY * ledger.trend["settling"]
+    if newest and len(times) and times[-1] < newest.last - far:
+        message = (
+            "These samples are far older than the trend's newest, so they can only fill in missing outputs."
+        )
+        loop.warn_once(message, message)
+    if not len(earlier) or times[-1] - earlier.max() <= far or (newest and times[-1] <= newest.last):
+        return samples
+    logger.warning("The sample of %s lies far ahead of all others, and is passed over.", samples.newest)
+    loop.journal.save_trend(ledger.trend | {"stray": times[-1]})
+    kept = times < times[-1]
+    return replace(
+        samples, times=times[kept], coordinates=samples.coordinates[kept], values=samples.values[kept]
+    )
 
 
 def ask(loop: Loop, disturbances: Mapping[str, float], time: Any, thorough: bool = True) -> Trial:
@@ -109,8 +118,8 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Any, thorough: bool
     The arguments are those of `asking.ask`, but the `time` is as the user gave it, or else the newest sample's.
     """
     ledger, settling = loop.ledger, loop.ledger.trend["settling"]
-    newest = next(reversed(open_batches(ledger)), last_closed(ledger))
-    now = read_time(time, _time_kind(ledger))
+    newest = newest_batch(ledger)
+    now = read_time(time, ledger.next_time_kind)
     if now is None and newest:
         now = time_like(ledger.trend["like"], newest.last)
     levels = dict(disturbances) | recent_levels(loop.problem, ledger, time_in_numbers(now))
@@ -118,69 +127,35 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Any, thorough: bool
     if not ledger.asked:  # the plant may have been at the start for long enough already
         asking.ask(loop, levels, now)
     end_if_due(loop)
-    parts = _parts(loop.problem, ledger)
-    if parts.held:
+    # What came before a pending trial's ask can be no part of its ramp.
+    asked_at = time_in_numbers(ledger.pending_time)
+    earlier = pieces(loop.problem, parts_of(loop.problem, ledger).before, settling)[:-1]
+    _record_past(loop, [piece for piece in earlier if not piece[-1].last > asked_at])
+    if parts_of(loop.problem, ledger).held:
         return ledger.trial(ledger.pending_id or 0)
-    if ledger.pending_id is None:
-        _record_past(loop, _pieces(loop.problem, parts.before, settling)[:-1])
+    if newest and newest.last > asked_at + watch.LONGEST_WAIT * settling:
+        message = (
+            f"The samples have not shown the set points of trial {ledger.pending_id} for a whole settling time. "
+            "Until they do, no limit is watched. If the plant cannot take them, declare its bounds or `resolution`."
+        )
+        loop.warn_once(message, message)
     # A trial that waits for the plant keeps its time for a while, or each ask would add an event.
-    is_recent = abs(time_in_numbers(now) - time_in_numbers(ledger.pending_time)) < LONGEST_OPEN * settling
+    is_recent = abs(time_in_numbers(now) - asked_at) < LONGEST_OPEN * settling
     return asking.ask(loop, levels, None if is_recent else now, thorough)
 
 
 def end_if_due(loop: Loop) -> bool:
     """Record the pending trial's run if it has begun and should end now. Return whether it has ended."""
-    parts = _parts(loop.problem, loop.ledger)
+    parts = parts_of(loop.problem, loop.ledger)
     reason = _reason_to_end(loop, parts) if parts.held else None
     if reason:
         _end_trial(loop, parts, reason)
     return bool(reason)
 
 
-def _time_kind(ledger: Ledger) -> type:
-    return str if ledger.trend["is_dated"] else float
-
-
 def _length(batches: Sequence[Batch], settling: float) -> float:
     """Return the time that these batches span, in settling times."""
     return (batches[-1].last - batches[0].first) / settling if batches else 0.0
-
-
-def _parts(problem: Problem, ledger: Ledger) -> Parts:
-    """Return the open batches, divided by where the pending trial lies among them."""
-    batches, settling = open_batches(ledger), ledger.trend["settling"]
-    if ledger.pending_id is None or not batches:
-        return Parts(batches)
-    asked, region = ledger.asked[ledger.pending_id], problem.region
-    origin = last_closed(ledger) or batches[0]
-    inputs = np.array([batch.coordinates[: len(problem.inputs)] for batch in [origin, *batches]])
-    moved, *distances = np.linalg.norm((inputs - asked["inputs"]) / region.span, axis=1)
-    asked_at = time_in_numbers(asked.get("at"))
-    is_there = np.array(distances) <= max(MOVED, ARRIVED * moved)
-    if not is_there.any() and batches[-1].last > asked_at + RAMP * settling:
-        is_there = np.array(distances) <= ROUNDED_AWAY
-
-    # A plant that was there before the ask gives the trial only its latest settling time.
-    is_there &= ~np.less([batch.last for batch in batches], asked_at - watch.LONGEST_WAIT * settling)
-    for there, group in groupby(range(len(batches)), is_there.__getitem__):
-        places = list(group)
-        first, end = places[0], places[-1] + 1
-        is_before_ask = batches[end - 1].last <= asked_at
-        if there and (end == len(batches) or not is_before_ask):
-            begins = sum(batch.last < batches[first].first - RAMP * settling for batch in batches)
-            return Parts(batches[:begins], batches[begins:first], batches[first:end], batches[end:])
-    return Parts(batches)
-
-
-def _coordinates(problem: Problem, batches: Sequence[Batch]) -> Array:
-    """Return the inputs that held in most of these batches, followed by their mean disturbances."""
-    inputs, disturbances = np.split(
-        np.array([batch.coordinates for batch in batches]), [len(problem.inputs)], axis=1
-    )
-    changes = np.average(
-        disturbances - disturbances[-1], axis=0, weights=[batch.samples for batch in batches]
-    )
-    return np.append(np.median(inputs, axis=0), disturbances[-1] + changes)
 
 
 def _reason_to_end(loop: Loop, parts: Parts) -> str | None:
@@ -192,30 +167,28 @@ def _reason_to_end(loop: Loop, parts: Parts) -> str | None:
     if not problem.region.admits(np.array(ledger.asked[number]["inputs"])):
         return "outside the new bounds"
     earlier = [*parts.before, *parts.ramp]
-    own = Stretch.simulated(problem, number, [*earlier, *parts.held], _coordinates(problem, parts.held))
-    elapsed = _duration(parts.held, earlier[-1] if earlier else last_closed(ledger), settling) / settling
-    # Other schemes take each run for exact. A plant that is held needs no new trial, unless a disturbance may move.
-    status = ledger.asked[number]["status"]
-    is_held = status == Status.RETURNING.name or (
-        status == Status.CONVERGED.name and not problem.disturbances
-    )
-    return watch.reason_to_end(context, ledger, own, elapsed, is_held or not isinstance(loop.scheme, Auto))
-
-
-def _duration(batches: Sequence[Batch], previous: Batch | None, settling: float) -> float:
-    """Return the time that these batches cover. That begins with the `previous` sample, unless there was a gap."""
-    first = batches[0].first
-    return batches[-1].last - (first if previous is None else max(previous.last, first - WIDTH * settling))
+    own = Stretch.simulated(problem, number, [*earlier, *parts.held], coordinates_in(problem, parts.held))
+    elapsed = duration_of(parts.held, earlier[-1] if earlier else last_closed(ledger), settling) / settling
+    may_hurry = isinstance(loop.scheme, Auto)  # other schemes take each run for exact
+    return watch.reason_to_end(context, ledger, own, elapsed * (1 + ROUNDING), may_hurry)
 
 
 def _end_trial(loop: Loop, parts: Parts, reason: str) -> None:
     """Record the pending trial's run, after any past runs that came before it."""
     ledger, number = loop.ledger, loop.ledger.pending_id or 0
-    _record_past(loop, _pieces(loop.problem, parts.before, ledger.trend["settling"]))
+    _record_past(loop, pieces(loop.problem, parts.before, ledger.trend["settling"]))
     context = results.context_now(loop)
     own = Stretch.simulated(
-        context.problem, number, [*parts.ramp, *parts.held], _coordinates(context.problem, parts.held)
+        context.problem, number, [*parts.ramp, *parts.held], coordinates_in(context.problem, parts.held)
     )
+    applied = own.coordinates[: len(context.problem.inputs)]
+    is_off = np.abs(applied - ledger.asked[number]["inputs"]) > ROUNDED_AWAY * context.problem.region.span
+    if names := listing(compress(context.problem.inputs, is_off)):
+        loop.warn_once(
+            f"not applied: {names}",
+            f"The plant did not take the value of {names} that trial {number} asked for, so the run is recorded where "
+            "it was made. If the plant cannot go there, narrow the bounds.",
+        )
     fields: Event = {"ended": reason}
     if reason.startswith(watch.HEADING_OVER):
         logger.warning("Trial %d is ended early, since the plant is %s.", number, reason)
@@ -223,29 +196,12 @@ def _end_trial(loop: Loop, parts: Parts, reason: str) -> None:
     _record(loop, context, [own], fields)
 
 
-def _pieces(problem: Problem, batches: Sequence[Batch], settling: float) -> list[list[Batch]]:
-    """Cut batches that belong to no trial into stretches in which little changes."""
-    span = np.append(problem.region.span, problem.disturbance_span)
-    shortest, longest = PAST_RUN
-    pieces: list[list[Batch]] = []
-    for batch in batches:
-        if pieces:
-            length = (batch.first - pieces[-1][0].first) / settling
-            has_moved = (
-                np.abs(np.subtract(batch.coordinates, pieces[-1][0].coordinates)) > PAST_MOVE * span
-            ).any()
-        if not pieces or length >= (shortest if has_moved else longest):
-            pieces.append([])
-        pieces[-1].append(batch)
-    return pieces
-
-
-def _record_past(loop: Loop, pieces: Sequence[Sequence[Batch]]) -> None:
+def _record_past(loop: Loop, past: Sequence[Sequence[Batch]]) -> None:
     """Record each piece as a past run. Those on either side of a long gap are estimated apart."""
     ledger = loop.ledger
     gap = LONGEST_GAP * ledger.trend["settling"]
     groups: list[list[Sequence[Batch]]] = []
-    for piece in pieces:
+    for piece in past:
         if not groups or len(groups[-1]) == AT_ONCE or piece[0].first - groups[-1][-1][-1].last > gap:
             groups.append([])
         groups[-1].append(piece)
@@ -253,7 +209,7 @@ def _record_past(loop: Loop, pieces: Sequence[Sequence[Batch]]) -> None:
         context = results.context_now(loop)
         stretches = [
             Stretch.simulated(
-                context.problem, ledger.next_trial + k, piece, _coordinates(context.problem, piece)
+                context.problem, ledger.next_trial + k, piece, coordinates_in(context.problem, piece)
             )
             for k, piece in enumerate(group)
         ]
@@ -291,7 +247,7 @@ def _record(loop: Loop, context: Context, new: Sequence[Stretch], fields: Event)
         )
         if stretch in new:
             event = results.told_event(context, ledger, stretch.trial, measurement) | fields
-            duration = _duration(stretch.batches, previous, settling) / (
+            duration = duration_of(stretch.batches, previous, settling) / (
                 HOUR if ledger.trend["is_dated"] else 1
             )
             events.append(event | stage | {"batches": stretch.batches, "duration": duration})

@@ -54,7 +54,9 @@ def tell(
         outputs=measured,
         noise=read_run_noise(noise, problem.outputs, measured),
         disturbances=conditions | given,
-        time=_planned_time(context, ledger, number) if time is None else read_time(time, ledger.time_kind),
+        time=_planned_time(context, ledger, number)
+        if time is None
+        else read_time(time, ledger.next_time_kind),
         parameters=context.memory.parameters if context.estimates_unmeasured else None,
     )
     _warn_of_kept_inputs(ledger, number, planned["inputs"], by_name(inputs, "inputs"))
@@ -138,7 +140,7 @@ def add_runs(loop: Loop, table: Any) -> int:
     incomplete = {ledger.results[trial]["at"]: trial for trial in imported if ledger.missing(trial)}
     events = []
     count = 0
-    for run in past.unseen(ledger, past.read_past_runs(problem, table, ledger.time_kind)):
+    for run in past.unseen(ledger, past.read_past_runs(problem, table, ledger.next_time_kind)):
         if completed := past.waiting_for(ledger, run, incomplete):
             events.append(amended_event(problem, ledger, *completed))
         else:

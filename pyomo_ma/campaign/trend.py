@@ -25,6 +25,7 @@ MOST_BATCHES = 300  # likewise. They span 25 settling times, in which a slow tai
 LONGEST_GAP = 2.0  # in settling times: after a longer one, the plant may have been anywhere
 # A disturbance's level is its mean over so many batches. The first number is used until the trend favours another.
 SPANS = (6, 1, 3, 12, 24, 48)
+STEP = 8.0  # times a batch's usual departure from that level: noise and swings do not go so far
 LEVEL_HOLDS = 8  # batches, which is about as long as the plant takes to answer
 
 
@@ -70,6 +71,11 @@ def open_batches(ledger: Ledger) -> list[Batch]:
     closed = last_closed(ledger)
     batches = (Batch(*row) for row in ledger.trend.get("open", ()))
     return [batch for batch in batches if closed is None or batch.last > closed.last]
+
+
+def newest_batch(ledger: Ledger) -> Batch | None:
+    """Return the newest batch, whether or not it belongs to a run."""
+    return next(reversed(open_batches(ledger)), last_closed(ledger))
 
 
 def window(
@@ -212,8 +218,11 @@ def _levels(problem: Problem, batches: Sequence[Batch]) -> tuple[Array, Array]:
     usual_misses = (
         np.median(np.abs(misses[best, :, columns]), axis=1) if len(ends) else np.zeros(len(columns))
     )
+    # The first step comes before the trend can favour a short span.
+    departures = np.abs(values - latest - levels[best, :, columns].T)
+    has_stepped = departures[-1] > STEP * np.median(departures, axis=0)
     # The median of a normal error's size is 0.67 standard deviations. Unlike the mean, it ignores rare steps.
-    return latest + levels[best, -1, columns], usual_misses / 0.67
+    return latest + np.where(has_stepped, 0.0, levels[best, -1, columns]), usual_misses / 0.67
 
 
 def future(after: Batch, coordinates: Array, times: Sequence[float], settling: float) -> list[Batch]:

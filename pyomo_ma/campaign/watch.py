@@ -10,6 +10,7 @@ from itertools import takewhile
 import numpy as np
 
 from pyomo_ma.campaign.batches import MOVED, WIDTH
+from pyomo_ma.campaign.explanation import status_of
 from pyomo_ma.campaign.storage.ledger import Ledger
 from pyomo_ma.campaign.strict import limit_names, moved_notes
 from pyomo_ma.campaign.trend import Stretch, future, posteriors_of, window
@@ -45,7 +46,7 @@ HEADING_OVER = "heading over"  # followed by the limits' names
 
 
 def reason_to_end(
-    context: Context, ledger: Ledger, own: Stretch, elapsed: float, must_settle: bool
+    context: Context, ledger: Ledger, own: Stretch, elapsed: float, may_hurry: bool
 ) -> str | None:
     """Return why the pending trial should end now, or None if it should go on.
 
@@ -54,9 +55,9 @@ def reason_to_end(
         ledger: Its events.
         own: The trial's trend so far.
         elapsed: For how many settling times the plant has been at its set points.
-        must_settle: Whether nothing but a limit ends it before a settling time has passed.
+        may_hurry: Whether the scheme can use a run that has not settled.
     """
-    problem = context.problem
+    problem, status = context.problem, status_of(ledger.asked[own.trial])
     if elapsed < WIDTH or (elapsed < SHORTEST_WAIT and not problem.limits):
         return None
     ahead = future(own.batches[-1], own.coordinates, AHEAD, ledger.trend["settling"])
@@ -66,25 +67,29 @@ def reason_to_end(
     # The way back from beyond a limit gets time to show, or one alarm would set off the next.
     was_alarm = len(stretches) > 1 and "alarm" in ledger.results[stretches[-2].trial]
     with suppress(SolveError):
-        is_over = _is_heading_over(problem, own, posteriors)
+        is_over, is_rising = _course(problem, own, posteriors)
+        if status == Status.RETURNING and elapsed < LONGEST_WAIT:
+            is_over &= is_rising
         if is_over.any() and (elapsed >= SHORTEST_WAIT or not was_alarm):
             return f"{HEADING_OVER} {limit_names(problem, is_over)}"
     if elapsed >= LONGEST_WAIT and own.is_measured.any():
         return SETTLED
-    if must_settle or elapsed < _shortest_wait(stretches, ledger) or not own.is_measured.any():
+    # A plant that is held needs no new trial, unless a disturbance may move.
+    is_held = status == Status.RETURNING or (status == Status.CONVERGED and not problem.disturbances)
+    if is_held or not may_hurry or elapsed < _shortest_wait(stretches, ledger) or not own.is_measured.any():
         return None
     return None if _is_worth_waiting(list(posteriors.values()), elapsed) else ENOUGH
 
 
-def _is_heading_over(problem: Problem, own: Stretch, posteriors: Mapping[int, LagPosterior]) -> Array:
-    """Return whether each limit is forecast to be exceeded; shape (limits,)."""
+def _course(problem: Problem, own: Stretch, posteriors: Mapping[int, LagPosterior]) -> tuple[Array, Array]:
+    """Return whether each limit is forecast to be exceeded, and whether its excess is forecast to rise."""
     means, deviations = _limits_ahead(problem, own, posteriors)
     excess = np.where(
         problem.is_strict,
         means - problem.overshoot,
         means - ALARM * deviations - TOLERATED * problem.limit_scales,
     )
-    return (excess[WAIT:] > problem.tolerances).any(axis=0)
+    return np.asarray((excess[WAIT:] > problem.tolerances).any(axis=0)), means[-1] > means[0]
 
 
 def _shortest_wait(stretches: Sequence[Stretch], ledger: Ledger) -> float:

@@ -122,7 +122,10 @@ def ask(args: argparse.Namespace) -> int:
     note = "Still pending. " if trial == before else f"Started {args.store}. " * found.is_new
     asked = loop.ledger.asked[trial.id].get("disturbances", {})
     lines = [f"{note}{trial}", *([f"It is for {spelled(asked)}."] if asked else [])]
-    lines.append(f"At steady state, tell {', '.join(found.outputs)}.")
+    if loop.ledger.trend:
+        lines.append("Give the plant's trend to `import --settling` as it comes, and ask again.")
+    else:
+        lines.append(f"At steady state, tell {', '.join(found.outputs)}.")
     return show(args, "\n".join(lines), trial_data(trial) | {"outputs": found.outputs, "disturbances": asked})
 
 

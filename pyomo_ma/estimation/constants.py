@@ -153,3 +153,10 @@ SINGLE_BATCHES = 48  # the newest are not merged. Twice as many before them are 
 FEWEST_BATCHES = 8  # among which a spike can be told from a response
 USUAL_CHANGE = 0.7  # the quantile of the changes between batches that spikes are measured by,
 SPIKE = 6.0  # and the multiple of it from which a batch is one
+BURST = 10.0  # times an output's usual distance from its median: no move takes it so far
+NEARLY_ALL = (
+    0.9  # of the output's level is the least that a burst jumps by, and of its peak the least that it holds
+)
+LONGEST_BURST = 12  # batches, which is a settling time. One that still goes on then is taken for real
+# Neighbours that are so far apart differ by the moves between them, so only this share of that is taken for noise.
+SPARSE, SPARSE_NOISE = 0.4, 0.05

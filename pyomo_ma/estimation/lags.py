@@ -69,7 +69,7 @@ class Design:
     @staticmethod
     def of(trend: Trend, output: int, forecasts: int = 0) -> Design | None:
         """Return an output's design, or None if it has no sample. The last `forecasts` batches are to come."""
-        counts = trend.believed_counts(output)
+        counts = trend.believed_counts(output, believes_latest=forecasts > 0)
         if not counts.any():
             return None
         weights = counts.astype(float)
@@ -106,6 +106,8 @@ class Design:
         least = constants.LEAST_TREND_NOISE * (
             np.std(values) + constants.LEAST_TREND_NOISE * np.abs(values).max()
         )
+        if len(values) > 1 and np.median(np.diff(self.times[self.seen])) > constants.SPARSE:
+            differences = constants.SPARSE_NOISE * differences
         # Second differences of white noise have a median size of 1.65 standard deviations.
         return float(max(np.median(differences) / 1.65, least, 1e-100))
 

@@ -88,14 +88,45 @@ class Trend:
         first_of_run = np.maximum.accumulate(np.where(begins_run, np.arange(len(ages)), 0))
         return np.cumsum((np.arange(len(ages)) - first_of_run) % sizes == 0) - 1
 
-    def believed_counts(self, output: int) -> Array:
-        """Return the `counts` of one output, with 0 for a spike: a batch that lies far beyond both its neighbours."""
+    def believed_counts(self, output: int, believes_latest: bool) -> Array:
+        """Return the `counts` of one output, with 0 for each batch in which its sensor has failed.
+
+        A burst that is still going on may yet be real. It counts if `believes_latest`, as it must for a limit watch.
+        """
         counts = self.counts[:, output].copy()
         measured = np.flatnonzero(counts)
         if len(measured) > constants.FEWEST_BATCHES:
             values = self.values[measured, output]
-            neighbours = np.sort([values[:-2], values[2:]], axis=0)
-            beyond = np.abs(values[1:-1] - np.clip(values[1:-1], *neighbours))
-            usual = np.quantile(np.abs(np.diff(values)), constants.USUAL_CHANGE, method="lower")
-            counts[measured[1:-1][beyond > constants.SPIKE * usual]] = 0
+            is_burst = _are_bursts(values, self.model[self.owners[measured], output], believes_latest)
+            counts[measured[is_burst | _are_spikes(values)]] = 0
         return counts
+
+
+def _are_spikes(values: Array) -> Array:
+    """Return which of an output's consecutive means lie far beyond both their neighbours."""
+    neighbours = np.sort([values[:-2], values[2:]], axis=0)
+    beyond = np.abs(values[1:-1] - np.clip(values[1:-1], *neighbours))
+    usual = np.quantile(np.abs(np.diff(values)), constants.USUAL_CHANGE, method="lower")
+    return np.pad(beyond > constants.SPIKE * usual, 1)
+
+
+def _are_bursts(values: Array, model: Array, believes_latest: bool) -> Array:
+    """Return which of an output's consecutive means belong to an abrupt excursion that no move can explain.
+
+    A sensor that drops to 0 or goes to full scale makes one. `model` has the model's steady state for each.
+    """
+    level = np.median(values)
+    away = np.abs(values - level)
+    usual = max(np.ptp(model), np.quantile(away, constants.USUAL_CHANGE, method="lower"))
+    is_far = away > max(constants.BURST * usual, constants.NEARLY_ALL * abs(level))
+    is_far |= (values == 0) & (
+        2 * model * level > level**2
+    )  # exactly 0, where the model is nearer to the level
+    is_burst = np.zeros(len(values), dtype=bool)
+    for first, end in np.flatnonzero(np.diff(np.pad(is_far, 1))).reshape(-1, 2):
+        # The batches at its edges may be partly good.
+        is_abrupt = (away[first + 1 : end - 1] > constants.NEARLY_ALL * away[first:end].max()).all()
+        may_be_real = end == len(values) and (believes_latest or end - first > constants.LONGEST_BURST)
+        if is_abrupt and not may_be_real:
+            is_burst[max(first - 1, 0) : end + 1] = True
+    return is_burst

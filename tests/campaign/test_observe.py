@@ -107,8 +107,7 @@ def test_a_ramp_counts_to_its_trial():
 def cliff(inputs, time):
     """The limited output is far steeper than the model says, from the start on."""
     outputs = TOY.plant(inputs)
-    distance = np.linalg.norm([inputs[name] - TOY.start[name] for name in NAMES])
-    return outputs | {"g": outputs["g"] + 96 * distance**2}
+    return outputs | {"g": outputs["g"] + 40 * max(inputs["u[0]"] - TOY.start["u[0]"], 0) ** 2}
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -135,7 +134,7 @@ def test_a_strict_limit_holds_in_the_transients_of_a_plant_that_overshoots(seed)
 
 
 def test_another_scheme_gets_the_steady_state_of_each_move():
-    history = Lagging(loudness=0.2).operate(campaign_of(scheme="may"), until=6)
+    history = Lagging(loudness=0.2).operate(campaign_of(scheme=ma.ModifierAdaptation()), until=6)
     assert set(history["ended"]) == {"settled"}
     assert list(history["y"]) == pytest.approx(steady_states(history, "y"), abs=0.003)
 

@@ -69,7 +69,8 @@ class Ledger:
         header: The problem's names, bounds and sense, and the campaign's arguments.
         cached_summary: What the campaign last concluded with the model at hand, for readers without one.
         trend: It is empty unless the campaign has a "settling" time. "is_dated" says whether its samples have dates,
-            "like" is the time of one of them, and "open" has the batches that belong to no run yet.
+            "like" is the time of one of them, and "open" has the batches that belong to no run yet. "stray" is the time
+            of the last sample that was passed over for lying far ahead of all others.
         batches: The trend of each run that has one, in the order of their times.
         lags: The latest lags of each output, by name.
         events: All events, in order.
@@ -150,7 +151,8 @@ class Ledger:
         self.withdrawals[trial] = self.version
         # A pending trial may rest on the wrong measurement, so it is dropped. It can still be told.
         self._current = max((k for k in [*self.results, trial] if k in self.asked), default=None)
-        self.pending_id = trial if trial == self._current else None
+        # One that has its place in a trend cannot be run again under the same number.
+        self.pending_id = trial if trial == self._current and trial not in self.batches else None
         self.time_kind = self.told_time_kind
 
     @property
@@ -158,6 +160,11 @@ class Ledger:
         """The `time_kind` of the results alone. A pending trial's time can still be replaced by one of another kind."""
         results = reversed(self.results.values()) if self.time_kind else ()
         return next((type(event["at"]) for event in results if "at" in event), None)
+
+    @property
+    def next_time_kind(self) -> type | None:
+        """The type that a result's time must have: that which goes with the settling time, or else `time_kind`."""
+        return (str if self.trend["is_dated"] else float) if self.trend else self.time_kind
 
     @property
     def first_told(self) -> Event:
