@@ -28,7 +28,7 @@ SHARES = (0.55, 0.25, 0.15, 0.05)
 LAGS = (0.25, 0.1)  # time constants of a transient, in windows
 CYCLES = (1.0, 1.5, 2.0)  # of a slow swing, per window
 WILD = 10.0  # times the upper quartile of the jumps between readings: 11 standard deviations of normal noise
-BY_CHANCE = 12.0  # times the noise of the mean: a parabola that is fitted to noise seldom spans more
+BY_CHANCE = 8.0  # times the noise of the mean: a parabola that is fitted to noise seldom spans more
 STEP = 0.9  # of a signal's variance is explained by a step. Two levels explain 0.81 of a sine's, and 0.75 of a ramp's
 COARSEST = 0.1  # of the level: a lone excursion that is larger is a dropout, not the last digit
 

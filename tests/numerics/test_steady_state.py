@@ -23,17 +23,15 @@ BENCHMARK = runpy.run_path(str(ROOT / "benchmarks" / "steady_state.py"))
 def test_it_is_honest_on_signals_as_plants_record_them(kind, drift):
     accepted, true, stated = BENCHMARK["trial"](kind, 0, windows=300, samples=60)
     assert accepted >= 0.9
-    assert 1 / 1.5 < true / stated < 1.5
+    assert 1 / 1.75 < true / stated < 1.25  # slow noise can look like a creep, so it errs on the large side
     assert BENCHMARK["trial"](kind, drift, windows=60, samples=60)[0] <= 0.1
 
 
-@pytest.mark.parametrize("drift", [3, 5])
-def test_a_slow_creep_does_not_pass_with_a_small_noise(drift):
-    """The signal has as far again to go as it has come in the window."""
+@pytest.mark.parametrize("shape", [lambda t: t**2, lambda t: (2 * t - 1) ** 2], ids=["creep", "turn"])
+def test_a_slow_course_that_passes_has_a_noise_of_half_its_extent_or_more(shape):
     slow = signal.lfilter([0.7], [1, -0.7], noise(length=60))
-    states = [steady_state(window) for window in slow + np.linspace(0, drift, 60)]
-    misled = [state.steady and 2 * drift - state.mean > 5 * state.noise for state in states]
-    assert np.mean(misled) < 0.1
+    states = [steady_state(window) for window in slow + 6 * shape(np.linspace(0, 1, 60))]
+    assert np.median([state.noise for state in states if state.steady]) > 3
 
 
 def test_a_last_digit_that_flickers_is_steady_and_no_more_exact_than_it_is():
