@@ -88,7 +88,7 @@ WORTH_REPEATING = 0.2  # of a limit's change over a range: a smaller error in a 
 TOLERATED = 0.008  # of a limit's scale: an excess, or an uncertainty, that is too small to act on
 
 # Caution: the amplitudes by which risk is judged.
-LEAST_SHARE = 0.5  # of a static amplitude's prior median: the runs so far say little about new directions
+LEAST_SHARE = 0.8  # of a static amplitude's prior median: the runs so far say little about new directions
 # Beyond so many runs for each coordinate, they have covered all directions, and that share falls with their square.
 RUNS_PER_COORDINATE = 1.5
 # With n degrees of freedom, the 0.5 % quantile of t is about exp(this / n) times the Gaussian one.
