@@ -29,7 +29,7 @@ PURPOSES = {
     "learn": "The move is made to learn how the plant responds, which is expected to pay in later runs.",
     "recover": "The move is made to bring the plant within its limits.",
     "check": "The run makes no progress on purpose",
-    "hold": "Nothing more is to be had: the set points can be held. Keep telling results, so that a change is seen.",
+    "hold": "Nothing more is to be had: the set points can be held. Keep measuring, so that a change is seen.",
 }
 # The purpose of any other trial follows from its move and its gain.
 PURPOSE_OF_STATUS = {
