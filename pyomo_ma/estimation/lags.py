@@ -7,12 +7,13 @@ depend on the move. The product of a and z is linearized at their latest estimat
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse import csr_matrix
 
 from pyomo_ma.estimation import constants
 from pyomo_ma.estimation.responses import Trend, step_responses
@@ -20,6 +21,10 @@ from pyomo_ma.numerics.arrays import Array
 
 JITTER = 1e-11  # relative, on the diagonal, so that a trend without noise can be factorized
 FLAT = 10.0  # in scales: a prior that is so wide says nothing
+NEGLIGIBLE = 1e-10  # of a covariance's largest eigenvalue: directions with less are left out of its root
+DOUBTS = np.array([doubt for _, doubt in constants.LAGS.values()])  # the shares' prior standard deviations
+# Their covariance, given that their sum is 1.
+SHARE_PRIOR = np.diag(DOUBTS**2) - np.outer(DOUBTS**2, DOUBTS**2) / (DOUBTS @ DOUBTS)
 
 
 @dataclass(frozen=True)
@@ -74,16 +79,17 @@ class Design:
             return None
         weights = counts.astype(float)
         weights[len(weights) - forecasts :] = 1.0
-        merging = (trend.groups == np.unique(trend.groups[weights > 0])[:, None]) * weights
-        totals = (merging > 0) @ counts
-        merging /= merging.sum(axis=1, keepdims=True)
+        used = np.flatnonzero(weights)
+        points = np.unique(trend.groups[used], return_inverse=True)[1]
+        shares = weights[used] / np.bincount(points, weights[used])[points]
+        merging = csr_matrix((shares, (points, used)), shape=(points[-1] + 1, len(weights)))
         times = merging @ trend.times
-        by_runs, by_departures = (merging @ responses for responses in trend.responses)
+        by_runs, by_departures = (np.array([merging @ lag for lag in each]) for each in trend.responses)
         owned = np.eye(len(trend.sites))[trend.owners]
         return Design(
             times=times,
             values=merging @ np.where(counts > 0, trend.values[:, output], 0.0),
-            counts=totals,
+            counts=np.bincount(points, counts[used]),
             by_runs=by_runs,
             by_departures=by_departures,
             at_start=1 - step_responses(times - trend.firsts[0]),
@@ -137,6 +143,13 @@ class Design:
         return np.array([amplitude**2 * parts[name] for name, amplitude in constants.STEADY_PARTS.items()])
 
     @cached_property
+    def unlike_moves(self) -> Array:
+        """A root of the covariance with which the dynamics differ from move to move; shape (runs, its rank)."""
+        variances, directions = np.linalg.eigh(self.steady_parts[:-1].sum(axis=0))
+        counts = variances > NEGLIGIBLE * variances[-1]
+        return constants.UNLIKE_MOVES * directions[:, counts] * np.sqrt(variances[counts])
+
+    @cached_property
     def noise_parts(self) -> Array:
         """The usual covariance of the points from each part of the `TREND_NOISE`; shape (parts, points, points)."""
         apart = np.abs(self.times[:, None] - self.times)
@@ -146,77 +159,101 @@ class Design:
         return self.noise**2 * np.square(list(constants.TREND_NOISE.values()))[:, None, None] * shapes
 
 
-class LagPosterior:
-    """The steady states of one output, given its trend and its `Lags`. It does not change once it is made.
+class LagPrior:
+    """The covariance of one output's trend under its `Lags`, without the doubt about the shares themselves.
 
     Args:
         design: The trend.
         lags: The shares and the variances.
-        around: The steady states at which the product is linearized. By default they are the model's.
+
+    Attributes:
+        response: The points' response to each run's steady state; shape (points, runs).
+        others: Each lag's response, less the whole one. It is a transient that dies away; shape (lags, points, runs).
+        of_steady: The covariance of the steady states; shape (runs, runs).
+        noise_factors: The factors of the design's `noise_parts`.
+        errors: The covariance of the points, if the steady states were known; shape (points, points).
+        covariance: Their covariance as it is.
+    """
+
+    def __init__(self, design: Design, lags: Lags) -> None:
+        self.design, self.lags = design, lags
+        shares = np.array(lags.shares)
+        sizes = [len(constants.STEADY_PARTS), len(constants.TREND_NOISE), len(constants.LAGS)]
+        steady_factors, self.noise_factors, move_factors, departure_factor = np.split(
+            np.array(lags.factors), np.cumsum(sizes)
+        )
+        self.response = np.tensordot(shares, design.by_runs, 1)
+        self.others = design.by_runs - self.response
+        self.of_steady = np.tensordot(steady_factors, design.steady_parts, 1) + (FLAT * design.scale) ** 2
+
+        # The errors are kept as roots R of their covariances R R', which spares a matrix for each of them.
+        self._by_move = DOUBTS[:, None, None] * (self.others @ design.unlike_moves)
+        self._by_departure = design.scale * np.hstack(
+            [np.tensordot(shares, design.by_departures, 1), *(DOUBTS[:, None, None] * design.by_departures)]
+        )
+        unrested = design.unrest * np.hypot(shares, DOUBTS) * design.at_start.T
+        by_move = np.sqrt(move_factors)[:, None, None] * self._by_move
+        root = np.hstack([*by_move, np.sqrt(departure_factor) * self._by_departure, unrested])
+        self.errors = np.tensordot(self.noise_factors, design.noise_parts, 1) + root @ root.T
+        self.covariance = self.errors + self.response @ self.of_steady @ self.response.T
+
+    def products(self, matrix: Array) -> Array:
+        """Return the trace of a symmetric matrix times each part's usual covariance, in the order of the factors."""
+        steady = np.tensordot(self.design.steady_parts, self.response.T @ matrix @ self.response, 2)
+        noise = np.tensordot(self.design.noise_parts, matrix, 2)
+        of_roots = [np.vdot(root, matrix @ root) for root in (*self._by_move, self._by_departure)]
+        return np.concatenate([steady, noise, of_roots])
+
+
+class LagPosterior:
+    """The steady states of one output, given its trend and its `Lags`. It does not change once it is made.
+
+    Args:
+        prior: The trend, and its covariance under those lags.
+        around: The steady states at which the product is linearized.
 
     Attributes:
         response: The points' response to each run's steady state; shape (points, runs).
         steady: The expected steady states, in the model's units; shape (runs,).
     """
 
-    def __init__(self, design: Design, lags: Lags, around: Array | None = None) -> None:
-        self.design, self.lags = design, lags
-        shares, factors = np.array(lags.shares), np.array(lags.factors)
-        usual_shares, doubts = np.array(list(constants.LAGS.values())).T
-        self.response = response = np.tensordot(shares, design.by_runs, 1)
-        # Each lag's response, less the whole one, is a transient that dies away.
-        others = design.by_runs - response
-        steady_parts = factors[: len(design.steady_parts), None, None] * design.steady_parts
-        self._steady_prior = steady_parts.sum(axis=0) + (FLAT * design.scale) ** 2
-
-        # How the dynamics may differ from move to move, and what a departure from a run's set points does.
-        moves = design.steady_parts[:-1].sum(axis=0) * constants.UNLIKE_MOVES**2
-        by_move = doubts[:, None, None] ** 2 * others @ moves @ others.swapaxes(1, 2)
-        departures = np.hstack(
-            [np.tensordot(shares, design.by_departures, 1), *(doubts[:, None, None] * design.by_departures)]
-        )
-        of_departures = design.scale**2 * departures @ departures.T
-        usual = [*(response @ design.steady_parts @ response.T), *design.noise_parts, *by_move, of_departures]
-        self._parts = factors[:, None, None] * np.array(usual)
-
-        # The shares' prior keeps their sum at 1.
-        self._share_prior = np.diag(doubts**2) - np.outer(doubts**2, doubts**2) / (doubts @ doubts)
-        self._by_shares = (others @ (design.model if around is None else around)).T
-        unrested = design.unrest * np.hypot(shares, doubts) * design.at_start.T
-        self._errors = self._parts[len(steady_parts) :].sum(axis=0)
-        self._errors += self._by_shares @ self._share_prior @ self._by_shares.T + unrested @ unrested.T
-        self._covariance = self._errors + response @ self._steady_prior @ response.T
+    def __init__(self, prior: LagPrior, around: Array) -> None:
+        design, lags, response = prior.design, prior.lags, prior.response
+        self.design, self.lags, self.response, self._prior = design, lags, response, prior
+        self._by_shares = (prior.others @ around).T
+        self._of_shares = self._by_shares @ SHARE_PRIOR @ self._by_shares.T
+        self._covariance = prior.covariance + self._of_shares
 
         seen = design.seen
-        self._transient = self._by_shares @ (usual_shares - shares)
+        self._transient = self._by_shares @ np.subtract(Lags().shares, lags.shares)
         prior_mean = design.model + np.mean((design.values - response @ design.model)[seen])
         self._expected = response @ prior_mean + self._transient
-        self._precision = _inverse(self._covariance[np.ix_(seen, seen)])
-        self._alpha = self._precision @ (design.values - self._expected)[seen]
-        self._with_steady = self._steady_prior @ response.T
-        self.steady = prior_mean + self._with_steady[:, seen] @ self._alpha
+        self._solve = _solver(self._covariance[seen][:, seen])
+        self._alpha = self._solve((design.values - self._expected)[seen])
+        self.steady = prior_mean + prior.of_steady @ (self._alpha @ response[seen])
 
     def learned(self) -> Lags:
         """Return the lags after a Gauss-Newton step in the shares, and MacKay's (1992) update of the variances."""
-        seen = self.design.seen
-        parts = self._parts[:, seen][:, :, seen]
-        found = parts @ self._alpha @ self._alpha
-        expected = np.tensordot(parts, self._precision, 2)
-        factors = (np.array(self.lags.factors) * found + constants.USUAL_WEIGHT) / (
-            expected + constants.USUAL_WEIGHT
-        )
-        shares = Lags().shares + self._share_prior @ self._by_shares[seen].T @ self._alpha
+        seen, factors = self.design.seen, np.array(self.lags.factors)
+        chosen = np.eye(len(self._covariance))[seen]
+        alpha = self._alpha @ chosen
+        found = factors * self._prior.products(np.outer(alpha, alpha))
+        expected = factors * self._prior.products(chosen.T @ self._solve(chosen))
+        factors = (factors * found + constants.USUAL_WEIGHT) / (expected + constants.USUAL_WEIGHT)
+        shares = Lags().shares + SHARE_PRIOR @ self._by_shares[seen].T @ self._alpha
         return Lags(((shares + self.lags.shares) / 2).tolist(), factors.tolist())
 
     def steady_covariance(self, points: Array | None = None) -> Array:
         """Return the covariance of the steady states, or what it would be if just these `points` had samples."""
+        design, prior = self.design, self._prior
         if points is None:
-            points, precision = self.design.seen, self._precision
+            points, solve = design.seen, self._solve
         else:
-            white = self._parts[len(constants.STEADY_PARTS)].diagonal()
-            noise = np.where(self.design.counts > 0, 0.0, np.median(white[self.design.seen]))
-            precision = _inverse((self._covariance + np.diag(noise))[np.ix_(points, points)])
-        return self._steady_prior - self._with_steady[:, points] @ precision @ self._with_steady[:, points].T
+            white = prior.noise_factors[0] * design.noise_parts[0].diagonal()
+            noise = np.where(design.counts > 0, 0.0, np.median(white[design.seen]))
+            solve = _solver((self._covariance + np.diag(noise))[points][:, points])
+        with_steady = self.response[points] @ prior.of_steady
+        return prior.of_steady - with_steady.T @ solve(with_steady)
 
     @cached_property
     def likelihood(self) -> tuple[Array, Array]:
@@ -225,7 +262,8 @@ class LagPosterior:
         It owes nothing to the steady states' prior, so the estimate of the plant can apply its own.
         """
         design, seen = self.design, self.design.seen
-        weighted = self.response[seen].T @ _inverse(self._errors[np.ix_(seen, seen)])
+        errors = self._prior.errors + self._of_shares
+        weighted = _solver(errors[seen][:, seen])(self.response[seen]).T
         residuals = (design.values - self._transient - self.response @ self.steady)[seen]
         flat = np.eye(len(self.steady)) / (design.scale) ** 2
         covariance = _inverse(weighted @ self.response[seen] + flat)
@@ -244,7 +282,7 @@ class LagPosterior:
         """Return the expected output at the points that have no samples, and its standard deviations without noise."""
         ahead, seen = np.flatnonzero(self.design.counts == 0), self.design.seen
         cross = self._covariance[np.ix_(ahead, seen)]
-        variances = self._covariance.diagonal()[ahead] - (cross @ self._precision * cross).sum(axis=1)
+        variances = self._covariance.diagonal()[ahead] - (self._solve(cross.T).T * cross).sum(axis=1)
         return self._expected[ahead] + cross @ self._alpha, np.sqrt(np.maximum(variances, 0.0))
 
     @property
@@ -252,7 +290,7 @@ class LagPosterior:
         """The root mean square of the slow noise of late, which is taken for the plant's own wandering."""
         design, seen = self.design, self.design.seen
         is_slow = np.array(list(constants.TREND_NOISE)) >= constants.REAL_FROM
-        slow = self._parts[len(constants.STEADY_PARTS) + np.flatnonzero(is_slow)].sum(axis=0)
+        slow = np.tensordot(self._prior.noise_factors * is_slow, design.noise_parts, 1)
         wandering = slow[np.ix_(seen, seen)] @ self._alpha
         weights = design.counts[seen] * np.exp(
             (design.times[seen] - design.times[seen].max()) / constants.LATELY
@@ -262,13 +300,19 @@ class LagPosterior:
 
 def fitted(design: Design, lags: Lags, steps: int = 0) -> LagPosterior:
     """Return the posterior after so many steps of learning from these `lags`."""
-    posterior = LagPosterior(design, lags, LagPosterior(design, lags).steady)
+    prior = LagPrior(design, lags)
+    posterior = LagPosterior(prior, LagPosterior(prior, design.model).steady)
     for _ in range(steps):
-        posterior = LagPosterior(design, posterior.learned(), posterior.steady)
+        posterior = LagPosterior(LagPrior(design, posterior.learned()), posterior.steady)
     return posterior
 
 
-def _inverse(covariance: Array) -> Array:
-    """Return the inverse of a covariance matrix that rounding may have left singular."""
+def _solver(covariance: Array) -> Callable[[Array], Array]:
+    """Return the function that multiplies by the inverse of a covariance matrix, which may be nearly singular."""
     jittered = covariance + JITTER * np.diag(np.diag(covariance))
-    return cho_solve(cho_factor(jittered, check_finite=False), np.eye(len(covariance)), check_finite=False)
+    return partial(cho_solve, cho_factor(jittered, check_finite=False), check_finite=False)
+
+
+def _inverse(covariance: Array) -> Array:
+    """Return the inverse of such a matrix."""
+    return _solver(covariance)(np.eye(len(covariance)))
