@@ -233,7 +233,7 @@ class Campaign:
         - `duration`, `ended`: with `settling`, for how long the run was observed, and why a trial ended. The duration
           is in hours if the times are datetimes. The outputs are then the estimated steady states.
         - `cause`: the error, if no step could be computed.
-        - `moved_for`: the strict limits for which the trial was moved from what its scheme proposed, if any.
+        - `moved_for`: the limits for which the trial was moved from what its scheme proposed, if any.
         - `center`, `radius`: the trial from which the step was taken, and the trust region.
         - `predicted_change`, `measured_change`: in the objective, from the centre. `Auto` adds
           `predicted_change_std` and `predicted_objective`.

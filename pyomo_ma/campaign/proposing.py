@@ -9,10 +9,11 @@ from dataclasses import asdict
 import numpy as np
 
 from pyomo_ma.campaign import guard
+from pyomo_ma.campaign.alarms import after_alarms
 from pyomo_ma.campaign.runs import complete_runs, lacks_values
 from pyomo_ma.campaign.storage.ledger import Event, Ledger, to_json
 from pyomo_ma.campaign.strict import within_strict_limits
-from pyomo_ma.campaign.watch import way_back, within_transients
+from pyomo_ma.campaign.watch import within_transients
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.run import Run
@@ -62,7 +63,7 @@ def propose(
             proposal = _hold_after(error, problem, last_good, holds)
         else:
             fields["state"] = to_json(state)
-    proposal = guard.made_safe(problem, visible, way_back(context, ledger, proposal))
+    proposal = guard.made_safe(problem, visible, after_alarms(context, ledger, proposal))
     if "check" in before:
         fields["check"] = before["check"]
     try:

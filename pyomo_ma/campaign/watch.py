@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import takewhile
 
 import numpy as np
 
-from pyomo_ma.campaign.batches import MOVED, WIDTH
+from pyomo_ma.campaign.batches import WIDTH
 from pyomo_ma.campaign.explanation import status_of
 from pyomo_ma.campaign.storage.ledger import Ledger
 from pyomo_ma.campaign.strict import limit_names, moved_notes
@@ -18,9 +17,7 @@ from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.constants import TOLERATED
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.lags import LagPosterior
-from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.disturbances import has_changed
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.solve.grid import on_grid
 from pyomo_ma.problem.status import Status
@@ -35,7 +32,6 @@ FOLLOWED = 0.6
 LONGEST_WAIT = 1.0  # by which the plant has settled
 # Standard deviations by which a forecast must exceed a limit that is not strict. A false alarm costs little.
 ALARM = 1.0
-MOST_ALARMS = 2  # in a row. The estimate has then been wrong as often, and may lead further astray
 TRANSIENT_BACK_OFF = 2.0  # standard deviations by which a move's transient is expected to keep a strict limit
 # The shares of a move that are tried until it does. The last is made anyway, since only a move shows the lags.
 SHARES = (0.5, 0.25, 0.125)
@@ -172,33 +168,3 @@ def within_transients(context: Context, ledger: Ledger, proposal: Proposal) -> P
             shortened = replace(proposal, inputs=gridded, notes=moved_notes(proposal, names))
         return shortened
     return proposal
-
-
-def way_back(context: Context, ledger: Ledger, proposal: Proposal) -> Proposal:
-    """Return the proposal, or a return to safe set points if the watch has ended several trials in a row.
-
-    The way back is to the last run that kept its limits, unless the disturbances have changed since, or those set
-    points have set off an alarm too.
-    """
-    problem = context.problem
-    alarms = list(takewhile(lambda run: "alarm" in ledger.results.get(run.trial, {}), reversed(context.runs)))
-    if len(alarms) < MOST_ALARMS:
-        return proposal
-    calm = (run for run in reversed(context.runs) if run.usable and "alarm" not in ledger.results[run.trial])
-    safe = next((run for run in calm if _has_kept_limits(problem, run)), None)
-    if (
-        safe is None
-        or has_changed(problem, safe.conditions, safe.inputs)
-        or any(problem.region.distance(run.inputs, safe.inputs) < MOVED for run in alarms)
-    ):
-        return proposal
-    return Proposal(safe.inputs, center=safe, notes={"status": Status.RETURNING})
-
-
-def _has_kept_limits(problem: Problem, run: Run) -> bool:
-    """Return whether a run's steady state is within the limits, also by what later samples say of it."""
-    limits, joint = run.values[1:], problem.joint
-    if joint and run.trial in joint.places:
-        shifts = np.nan_to_num(joint.shifts[:, joint.places[run.trial]])
-        limits = limits + problem.anchor.uncorrected.by_offsets[1:] @ shifts
-    return bool((limits <= TOLERATED * problem.limit_scales).all())

@@ -10,6 +10,7 @@ from paths import RELEASES, released_store
 from toy import NAMES, Toy, true_optimum
 
 import pyomo_ma as ma
+from pyomo_ma.schemes.base import Proposal, Scheme
 
 TOY = Toy()
 ELSEWHERE = dict(zip(NAMES, [0.4, 0.5, 0.3]))
@@ -180,3 +181,25 @@ def test_after_two_alarms_in_a_row_the_plant_goes_back_to_where_it_kept_its_limi
     assert history["ended"][returns.index[0] - 2 : returns.index[0]].str.startswith("heading over").all()
     assert list(returns[NAMES].iloc[0]) == pytest.approx(list(TOY.start.values()))
     assert (returns["ended"] == "settled").all()
+
+
+class Stubborn(Scheme):
+    """It asks for the same long move whatever it is told."""
+
+    def propose(self, problem, runs, state, rng):
+        return Proposal(problem.start + [0.4, 0, 0] if runs else problem.start)
+
+
+def test_after_a_return_the_moves_begin_at_half_their_length():
+    def wall(inputs, time):
+        beyond = max(inputs["u[0]"] - TOY.start["u[0]"] - 0.3, 0)
+        return TOY.plant(TOY.start) | {"g": TOY.plant(TOY.start)["g"] + 20 * beyond}
+
+    campaign, plant = campaign_of(scheme=Stubborn()), Lagging(steady=wall)
+    operate(campaign, plant, 6)
+    history = campaign.history
+    back = history.index[history["status"].str.contains("returning to safe", na=False)][0]
+    moves = history["u[0]"].diff()
+    assert moves[back] < -0.1
+    assert moves[back + 1] == pytest.approx(-moves[back] / 2)
+    assert "longer moves" in history["moved_for"][back + 1]
