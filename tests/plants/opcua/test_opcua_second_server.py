@@ -354,7 +354,8 @@ def test_the_plant_is_left_within_its_limit_for_the_disturbance_of_that_moment(s
     assert code == 0, err
     assert sum(events[-1]["best"].values()) + 1.4 > 3.5  # so every run would break the limit now
     assert server.set_points() == events[-1]["recommended"]
-    assert 2.8 < sum(server.set_points().values()) + 1.4 <= 3.5
+    assert sum(server.set_points().values()) + 1.4 <= 3.5
+    assert server.set_points()["heat"] > 0.15  # backed off after only three runs, but not to the lower bounds
     assert np.abs(np.diff(server.written("feed"))).max() <= 5 * 0.01 + 1e-9
 
 

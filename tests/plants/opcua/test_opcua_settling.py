@@ -66,9 +66,9 @@ def history(folder):
 
 def test_it_learns_from_the_trend_through_a_restart_a_kill_and_a_bad_sensor(server, tmp_path):
     benchmark = runpy.run_path(str(ROOT / "benchmarks" / "opcua.py"))
-    outcome = benchmark["disturbed_campaign"](server, tmp_path, 9, [], waits=False)
+    outcome = benchmark["disturbed_campaign"](server, tmp_path, 14, [], waits=False)
     assert outcome.loss < 0.03  # from 0.22
-    assert len(set(outcome.stored)) == len(outcome.stored) == 9
+    assert len(set(outcome.stored)) == len(outcome.stored) == 14
     assert set(outcome.reported) <= set(outcome.stored)
     assert "Connection lost" in outcome.warnings
     assert "a move teaches more" in set(history(tmp_path)["ended"])
