@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
@@ -11,14 +10,13 @@ import numpy as np
 from pyomo_ma.campaign.batches import MOVED
 from pyomo_ma.campaign.explanation import status_of
 from pyomo_ma.campaign.storage.ledger import Ledger
-from pyomo_ma.campaign.strict import moved_notes
 from pyomo_ma.campaign.trend import MOST_RUNS
+from pyomo_ma.campaign.watch import shortened
 from pyomo_ma.estimation.constants import TOLERATED
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.run import Run
 from pyomo_ma.problem.disturbances import has_changed
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.problem.solve.grid import on_grid
 from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import Proposal
 
@@ -80,10 +78,7 @@ def _within_reach(context: Context, ledger: Ledger, proposal: Proposal) -> Propo
     length = problem.region.distance(proposal.inputs, calm.inputs)
     if length <= reach:
         return proposal
-    inputs = problem.region.project(calm.inputs + reach / length * (proposal.inputs - calm.inputs))
-    if inputs is None or (gridded := on_grid(problem, inputs)) is None:
-        return proposal
-    return replace(proposal, inputs=gridded, notes=moved_notes(proposal, LATELY_CROSSED))
+    return shortened(problem, proposal, calm.inputs, reach / length, LATELY_CROSSED) or proposal
 
 
 def _reach(context: Context, ledger: Ledger) -> tuple[float, Run | None]:

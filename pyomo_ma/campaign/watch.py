@@ -159,12 +159,21 @@ def within_transients(context: Context, ledger: Ledger, proposal: Proposal) -> P
 
     with suppress(SolveError):
         allowed = np.fmax(problem.overshoot, peaks(origin)) + problem.tolerances
-        shortened = proposal
+        safe = proposal
         for share in SHARES:
-            names = limit_names(problem, problem.is_strict & (peaks(shortened.inputs) > allowed))
-            inputs = problem.region.project(origin + share * (proposal.inputs - origin))
-            if not names or inputs is None or (gridded := on_grid(problem, inputs)) is None:
+            names = limit_names(problem, problem.is_strict & (peaks(safe.inputs) > allowed))
+            if not names or (shorter := shortened(problem, proposal, origin, share, names)) is None:
                 break
-            shortened = replace(proposal, inputs=gridded, notes=moved_notes(proposal, names))
-        return shortened
+            safe = shorter
+        return safe
     return proposal
+
+
+def shortened(
+    problem: Problem, proposal: Proposal, origin: Array, share: float, limits: str
+) -> Proposal | None:
+    """Return this share of the move from `origin`, noted as moved for these limits, or None if it cannot be set."""
+    inputs = problem.region.project(origin + share * (proposal.inputs - origin))
+    if inputs is None or (gridded := on_grid(problem, inputs)) is None:
+        return None
+    return replace(proposal, inputs=gridded, notes=moved_notes(proposal, limits))

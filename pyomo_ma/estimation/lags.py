@@ -146,8 +146,8 @@ class Design:
     def unlike_moves(self) -> Array:
         """A root of the covariance with which the dynamics differ from move to move; shape (runs, its rank)."""
         variances, directions = np.linalg.eigh(self.steady_parts[:-1].sum(axis=0))
-        counts = variances > NEGLIGIBLE * variances[-1]
-        return constants.UNLIKE_MOVES * directions[:, counts] * np.sqrt(variances[counts])
+        is_kept = variances > NEGLIGIBLE * variances[-1]
+        return constants.UNLIKE_MOVES * directions[:, is_kept] * np.sqrt(variances[is_kept])
 
     @cached_property
     def noise_parts(self) -> Array:
@@ -213,13 +213,12 @@ class LagPosterior:
         around: The steady states at which the product is linearized.
 
     Attributes:
-        response: The points' response to each run's steady state; shape (points, runs).
         steady: The expected steady states, in the model's units; shape (runs,).
     """
 
     def __init__(self, prior: LagPrior, around: Array) -> None:
         design, lags, response = prior.design, prior.lags, prior.response
-        self.design, self.lags, self.response, self._prior = design, lags, response, prior
+        self.design, self.lags, self._prior = design, lags, prior
         self._by_shares = (prior.others @ around).T
         self._of_shares = self._by_shares @ SHARE_PRIOR @ self._by_shares.T
         self._covariance = prior.covariance + self._of_shares
@@ -252,7 +251,7 @@ class LagPosterior:
             white = prior.noise_factors[0] * design.noise_parts[0].diagonal()
             noise = np.where(design.counts > 0, 0.0, np.median(white[design.seen]))
             solve = _solver((self._covariance + np.diag(noise))[points][:, points])
-        with_steady = self.response[points] @ prior.of_steady
+        with_steady = prior.response[points] @ prior.of_steady
         return prior.of_steady - with_steady.T @ solve(with_steady)
 
     @cached_property
@@ -261,12 +260,12 @@ class LagPosterior:
 
         It owes nothing to the steady states' prior, so the estimate of the plant can apply its own.
         """
-        design, seen = self.design, self.design.seen
+        design, seen, response = self.design, self.design.seen, self._prior.response
         errors = self._prior.errors + self._of_shares
-        weighted = _solver(errors[seen][:, seen])(self.response[seen]).T
-        residuals = (design.values - self._transient - self.response @ self.steady)[seen]
+        weighted = _solver(errors[seen][:, seen])(response[seen]).T
+        residuals = (design.values - self._transient - response @ self.steady)[seen]
         flat = np.eye(len(self.steady)) / (design.scale) ** 2
-        covariance = _inverse(weighted @ self.response[seen] + flat)
+        covariance = _inverse(weighted @ response[seen] + flat)
         return covariance @ weighted @ residuals, covariance
 
     @property
