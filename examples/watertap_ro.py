@@ -4,7 +4,8 @@
 
 The set points are the intake and the pump's pressure. The plant measures the product's flow and salinity and the
 pump's power. It is a second flowsheet, whose membranes pass less water and more salt, and whose pump is worn. At the
-model's optimum it misses both the demand and the limit on salinity.
+model's optimum it misses both the demand and the limit on salinity. The campaign and its report have the plant's own
+names and units, while the flowsheet keeps WaterTAP's.
 
 Run it with `pip install watertap` and `python examples/watertap_ro.py`. It needs no Ipopt.
 """
@@ -33,10 +34,12 @@ import pyomo_ma as ma
 
 SALINITY = 0.035  # of the seawater, by mass
 MOST_SALT = 330e-6  # in the product, by mass
-DEMAND = 0.25  # kg/s
+DEMAND = 0.25e-3  # m³/s
 ATMOSPHERE = 101325.0  # Pa
 ELECTRICITY = 0.1  # $/kWh
-PRETREATMENT = 0.02  # $/t of seawater
+PRETREATMENT = 0.02  # $/m³ of seawater
+UNITS = {"intake": "m³/h", "pressure": "bar", "product": "m³/h", "salinity": "ppm", "power": "kW"}
+TODAY = {"intake": 4.2, "pressure": 78}
 
 
 def build_flowsheet(
@@ -69,18 +72,21 @@ def build_flowsheet(
     fs.membranes.B_comp.fix(salt_permeability)
     fs.membranes.feed_side.cp_modulus.fix(1.1)
     fs.membranes.permeate.pressure.fix(ATMOSPHERE)
-    *_, power = outputs(m)  # WaterTAP builds a property when it is first read
+    outputs(m)  # WaterTAP builds a property when it is first read
+    seawater, permeate = fs.pump.control_volume.properties_in[0], fs.membranes.mixed_permeate[0]
+    intake_volume, product_volume = seawater.flow_vol_phase["Liq"], permeate.flow_vol_phase["Liq"]
     _initialize(m)
 
-    intake[0, "Liq", "NaCl"].unfix()
-    seawater = intake[0, "Liq", "H2O"] + intake[0, "Liq", "NaCl"]
-    fs.salt_intake = pyo.Constraint(expr=intake[0, "Liq", "NaCl"] == SALINITY * seawater)
+    # The intake is set by volume, at the sea's salinity.
+    intake.unfix()
+    intake_volume.fix()
+    seawater.mass_frac_phase_comp["Liq", "NaCl"].fix(SALINITY)
     # The limits stand at the membranes, and the meters one Arc downstream.
-    permeate = fs.membranes.mixed_permeate[0]
-    fs.demand = pyo.Constraint(expr=permeate.flow_mass_phase_comp["Liq", "H2O"] >= DEMAND)
-    fs.quality = pyo.Constraint(expr=permeate.mass_frac_phase_comp["Liq", "NaCl"] / MOST_SALT <= 1)
-    pretreated = 3.6 * intake[0, "Liq", "H2O"] / (1 - SALINITY)  # t/h
-    fs.cost = pyo.Objective(expr=ELECTRICITY * power / 1000 + PRETREATMENT * pretreated)  # $/h
+    fs.demand = pyo.Constraint(expr=product_volume >= DEMAND)
+    fs.quality = pyo.Constraint(expr=permeate.mass_frac_phase_comp["Liq", "NaCl"] <= MOST_SALT)
+    fs.cost = pyo.Objective(
+        expr=ELECTRICITY * fs.pump.work_mechanical[0] / 1000 + PRETREATMENT * 3600 * intake_volume
+    )
     return m
 
 
@@ -102,53 +108,55 @@ def build_plant() -> Any:
     return build_flowsheet(water_permeability=3.2e-12, salt_permeability=4.6e-8, efficiency=0.72)
 
 
-def inputs(m: Any) -> list[tuple[Any, float, float]]:
-    """The set points with their bounds, in kg/s and Pa."""
+def inputs(m: Any) -> dict[str, tuple[Any, float, float]]:
+    """The set points by the plant's names, with their bounds in the model's m³/s and Pa."""
     pump = m.fs.pump
-    return [
-        (pump.inlet.flow_mass_phase_comp[0, "Liq", "H2O"], 0.55, 1.3),
-        (pump.outlet.pressure[0], 50e5, 82e5),
-    ]
+    return {
+        "intake": (pump.control_volume.properties_in[0].flow_vol_phase["Liq"], 2 / 3600, 4.8 / 3600),
+        "pressure": (pump.outlet.pressure[0], 50e5, 82e5),
+    }
 
 
-def outputs(m: Any) -> list[Any]:
-    """What the plant measures."""
+def outputs(m: Any) -> dict[str, Any]:
+    """What the plant measures, by its own names."""
     product = m.fs.product.properties[0]
-    return [
-        product.flow_mass_phase_comp["Liq", "H2O"],
-        product.mass_frac_phase_comp["Liq", "NaCl"],
-        m.fs.pump.work_mechanical[0],
-    ]
+    return {
+        "product": product.flow_vol_phase["Liq"],
+        "salinity": product.mass_frac_phase_comp["Liq", "NaCl"],
+        "power": m.fs.pump.work_mechanical[0],
+    }
 
 
 def optimize(m: Any) -> float:
     """Free the inputs and return the flowsheet's least cost. No real plant allows this."""
-    for var, low, high in inputs(m):
+    for var, low, high in inputs(m).values():
         var.unfix()
         var.bounds = (low, high)
     pyo.assert_optimal_termination(get_solver().solve(m))
     return pyo.value(m.fs.cost)
 
 
-def main(runs: int = 12) -> tuple[dict[str, float], float]:
-    """Print and return the campaign's best run, and the plant's true least cost."""
+def main(runs: int = 12, report: str = "reverse_osmosis.html") -> tuple[dict[str, float], float]:
+    """Run a campaign and write its report. Return its best run, and the plant's true least cost."""
     ma.use_bundled_solver()
 
     m = build_flowsheet()
-    pyo.TransformationFactory("ma.directional").apply_to(m, inputs=inputs(m), outputs=outputs(m))
+    # The cost is a plain number in the model, so its unit is given twice, and is only shown.
+    units = UNITS | {"cost": ("$/h", "$/h")}
+    pyo.TransformationFactory("ma.directional").apply_to(m, inputs=inputs(m), outputs=outputs(m), units=units)
 
     truth = build_plant()
-    plant = ma.ModelPlant(truth, inputs=[var for var, _, _ in inputs(truth)], outputs=outputs(truth))
-    history = ma.Campaign(m).run(plant, runs=runs)
-
-    columns = [var.name for var, _, _ in inputs(m)] + [output.name for output in outputs(m)]
-    names = ["intake", "pressure", "product", "salinity", "power", "cost", "feasible"]
-    table = history[[*columns, "objective", "feasible"]].set_axis(names, axis=1)
+    plant = ma.ModelPlant(truth, inputs=inputs(truth), outputs=outputs(truth), units=UNITS)
+    campaign = ma.Campaign(m, start=TODAY)
+    table = campaign.run(plant, runs=runs)[[*UNITS, "objective", "feasible"]]
     print(table.to_string(float_format="{:.5g}".format))
+    ma.report(campaign, report, title="Reverse osmosis")
 
-    best = table.loc[table[table["feasible"]]["cost"].idxmin()].to_dict()
+    best = table.loc[table[table["feasible"]]["objective"].idxmin()].to_dict()
     optimum = optimize(truth)
-    print(f"Cost after {runs} plant runs: {best['cost']:.4f} $/h. The plant's optimum: {optimum:.4f} $/h.")
+    print(
+        f"Cost after {runs} plant runs: {best['objective']:.4f} $/h. The plant's optimum: {optimum:.4f} $/h."
+    )
     return best, optimum
 
 

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from pyomo_ma.schemes.gradients.past_points import Broyden, PastPoints, WeightedBroyden
     from pyomo_ma.schemes.modifier.dual import DualModifierAdaptation
     from pyomo_ma.schemes.modifier.scheme import ModifierAdaptation
+    from pyomo_ma.studies.rehearsal import rehearse
     from pyomo_ma.studies.runner import study
 
 _HOMES = {
@@ -58,6 +59,7 @@ _HOMES = {
     "WeightedBroyden": "schemes.gradients.past_points",
     "TwoStep": "schemes.fitting.two_step",
     "Case": "cases.case",
+    "rehearse": "studies.rehearsal",
     "report": "reporting.report",
     "study": "studies.runner",
     "step_sizes": "campaign.step_size",
@@ -86,6 +88,7 @@ __all__ = [
     "WeightedBroyden",
     "check",
     "plots",
+    "rehearse",
     "report",
     "step_sizes",
     "study",

@@ -27,6 +27,7 @@ COMPONENT_OPTIONS = (
     "overshoot",
     "active_set",
     "resolution",
+    "units",
 )
 GLOBAL_OPTIONS = ("samples", "sampling", "reoptimize")
 
@@ -59,7 +60,8 @@ def _declared_options() -> ConfigDict:
 
     declare(
         "inputs",
-        "The set points: Vars or mutable Params, or (component, low, high) to give bounds. Required.",
+        "The set points: Vars or mutable Params, or (component, low, high) to give bounds. Required. "
+        "Here, and in `outputs`, `uncertain` and `disturbances`, a dict gives each entry a name of your own.",
     )
     declare(
         "resolution", "{input name: step} for set points that the plant takes only in multiples of a step."
@@ -67,6 +69,7 @@ def _declared_options() -> ConfigDict:
     declare("outputs", "What the plant measures. By default the objective and each inequality.")
     declare("uncertain", "(component, low, high) for the mutable Params or fixed Vars that may be wrong.")
     declare("disturbances", "(component, low, high) for those that the plant measures and nobody sets.")
+    declare("units", '{name: unit} in which you give and get a value, such as "t/h", "degC" or "barg".')
     declare("balances", "Equality Constraints that hold exactly in the plant, such as its mass balances.")
     declare("overshoot", "{limit: amount} by which a run may go beyond it, in its units. 0 means never.")
     declare(
@@ -147,7 +150,8 @@ class DirectionalTransformation(Transformation):
     - Vars `set_point[name]`, if inputs are Params, whose place they take;
     - Expressions `extra[name]` and `curvature`, zero unless a scheme adds terms.
 
-    The modifiers start at zero. If the transformation fails, the model is as it was.
+    The block has the model's own names and units. The modifiers start at zero.
+    If the transformation fails, the model is as it was.
     The original objective and plant limits are deactivated. Inputs are unfixed and given their bounds, and
     the bounds of measured Vars move to `limits`. `apply_to(model, reverse=token)` undoes all of it.
     """
@@ -200,11 +204,35 @@ def _read_options(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     return resolved(model, options)
 
 
+def transform_again(model: Any, options: Mapping[str, Any]) -> None:
+    """Replace the block of a transformed model by one with these options. If that fails, the old options hold again.
+
+    The bounds that the user has given the inputs since the transformation are kept.
+    """
+    from pyomo_ma.modeling.building import edited_bounds, remove_block
+    from pyomo_ma.nlp.pyomo_private import set_given_bounds
+
+    old = model.ma.declaration
+    edited = edited_bounds(old)
+    remove_block(model.ma)
+    try:
+        _transform(model, _read_options(model, options))
+    except BaseException:
+        _transform(model, _read_options(model, old.options))
+        model.ma.declaration.overruled = old.overruled
+        raise
+    finally:
+        for var in model.ma.declaration.structure.inputs:
+            if var.name in edited:
+                set_given_bounds(var, *edited[var.name])
+
+
 @working("transforming the model")
 def _transform(model: Any, options: dict[str, Any]) -> None:
     """Add the block. If anything fails, the model is left as it was."""
     from pyomo_ma.modeling.building import build_block, remove_block
     from pyomo_ma.modeling.declaration import read_inputs
+    from pyomo_ma.modeling.naming import entries
     from pyomo_ma.modeling.options import read_structure
     from pyomo_ma.modeling.reach_warnings import reach_warnings
     from pyomo_ma.modeling.set_points import as_variables, restore_parameters
@@ -214,14 +242,14 @@ def _transform(model: Any, options: dict[str, Any]) -> None:
     from pyomo_ma.problem.stakes import stakes_of
 
     with ExitStack() as undo:
-        inputs, rewritten = as_variables(model, read_inputs(model, options["inputs"]))
+        inputs, rewritten = as_variables(model, read_inputs(model, entries(options["inputs"])))
         undo.callback(restore_parameters, rewritten)
         structure = read_structure(model, inputs, options)
         block = build_block(model, structure, inputs, options, spectrum_of)
         block.declaration.rewritten = rewritten
         undo.callback(remove_block, block)
         choose_bases(block)
-        messages = [*reach_warnings(structure, stakes_of(block)), *balance_warnings(block)]
+        messages = [*reach_warnings(block, stakes_of(block)), *balance_warnings(block)]
         undo.pop_all()
     for message in messages:
         logger.warning("%s", message)

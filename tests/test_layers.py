@@ -9,7 +9,7 @@ from graphlib import TopologicalSorter
 from paths import ROOT
 
 LAYERS = [
-    *("errors", "logs", "numerics", "validation", "nlp", "modeling", "problem", "transformation"),
+    *("errors", "logs", "labels", "numerics", "validation", "nlp", "modeling", "problem", "transformation"),
     *(
         "old_pickles",
         "estimation",

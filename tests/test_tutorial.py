@@ -16,7 +16,7 @@ import pyomo_ma as ma
 from pyomo_ma.cli import main
 
 PAGE = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
-PURITY = 0.62
+PURITY = 62  # per cent
 
 
 def blocks(language):
@@ -41,9 +41,11 @@ def follow():
 def plants_best_profit(truth, z):
     """By a plain solve of the plant's own flowsheet."""
     copy = truth.clone()
-    copy.z = z
-    copy.feed.bounds = (0.8, 2)
-    copy.duty.bounds = (8, 30)
+    heater = copy.fs.heater
+    heater.inlet.mole_frac_comp[0, "benzene"].fix(z)
+    for var, bounds in [(heater.inlet.flow_mol[0], (0.8, 2)), (heater.heat_duty[0], (8e3, 3e4))]:
+        var.unfix()
+        var.bounds = bounds
     pyo.assert_optimal_termination(pyo.SolverFactory("pounce").solve(copy))
     return pyo.value(copy.profit)
 
@@ -57,9 +59,10 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
         assert line in printed
 
     truth = session["truth"]
-    truth.z = 0.5
-    exact = ma.ModelPlant(truth, outputs=["purity", "profit"])
-    assert exact(ma.check(session["m"]).optimum)["purity"] == pytest.approx(0.616, abs=0.001)
+    exact = ma.ModelPlant(
+        truth, **session["declaration"] | {"outputs": {"purity": "fs.purity", "profit": "profit"}}
+    )
+    assert exact(ma.check(session["m"]).optimum)["purity"] == pytest.approx(61.6, abs=0.1)
     best = plants_best_profit(truth, 0.5)
     assert best == pytest.approx(5.3, abs=0.1)
     held = exact(session["hold"])
@@ -71,13 +74,19 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     assert history["purity"].min() > 0.993 * PURITY
     assert history["objective"].tail(3).mean() > 0.9 * plants_best_profit(truth, 0.515)
 
-    truth.z = 0.5
     held = exact(session["eager"].recommend())
     assert held["profit"] > 0.9 * best
     assert held["purity"] > 0.995 * PURITY
 
     assert "Trial 2" in printed
-    for name in ("rehearsal.png", "trend.png", "disturbance.png", "rehearsal.html", "plant.html"):
+    for name in (
+        "rehearsal.png",
+        "campaign.png",
+        "trend.png",
+        "disturbance.png",
+        "moving.html",
+        "plant.html",
+    ):
         assert (tmp_path / name).stat().st_size > 10_000
 
 

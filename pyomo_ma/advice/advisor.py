@@ -89,11 +89,18 @@ class Advisor:
         }
 
     @cached_property
+    def limit_noise(self) -> dict[str, float]:
+        """The standard deviation of one reading of each limited quantity, as the runs show it, by the limit's name."""
+        estimate = self.estimate_of_outputs
+        levels = np.linalg.norm(estimate.effects[1:] * estimate.quantity_noise(), axis=1)
+        return {limit.name: level for limit, level in zip(estimate.problem.limits, levels.tolist())}
+
+    @cached_property
     def summary(self) -> dict[str, Any]:
         """The advice as plain data, for a report. Its cost does not grow with the campaign.
 
-        The entries are "recommendation", "gains", "parameters", "sensors" and "open_balances". One that cannot be
-        found is left out.
+        The entries are "recommendation", "gains", "parameters", "sensors", "limit_noise" and "open_balances". One that
+        cannot be found is left out.
         """
         summary: dict[str, Any] = {}
         with suppress(SolveError, np.linalg.LinAlgError):
@@ -105,4 +112,5 @@ class Advisor:
             summary["open_balances"] = [text for _, text in open_balances(self.context, self.balance_checks)]
             summary["parameters"] = parameters(self.estimate_of_outputs).to_dict("index")
             summary["sensors"] = sensors(self.estimate_of_outputs, self.balance_checks).to_dict("index")
+            summary["limit_noise"] = self.limit_noise
         return summary

@@ -10,6 +10,7 @@ import pandas as pd
 from pyomo_ma.estimation.biases import BalanceCheck
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.estimation.estimate import PlantEstimate
+from pyomo_ma.labels import Label
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.validation import listing
 
@@ -61,7 +62,8 @@ def sensors(estimate: PlantEstimate, checks: Sequence[BalanceCheck]) -> pd.DataF
 
 def open_balances(context: Context, checks: Sequence[BalanceCheck]) -> Iterator[tuple[str, str]]:
     """Yield (topic, message) for each check whose balances do not close. The topic changes with the suspects."""
-    outputs = context.problem.outputs
+    labels = context.problem.named(context.problem.outputs).labels
+    outputs = [label.name for label in labels]
     for check in checks:
         biases = check.biases
         if not biases.suspects:
@@ -69,7 +71,7 @@ def open_balances(context: Context, checks: Sequence[BalanceCheck]) -> Iterator[
         names = [outputs[meter] for meter in biases.suspects]
         balances = dict.fromkeys(name for meter in biases.suspects for name in check.balances.names[meter])
         if biases.is_singled_out:
-            errors = [f"{outputs[meter]} {_error(check, meter)}" for meter in biases.suspects]
+            errors = [f"{outputs[meter]} {_error(check, meter, labels[meter])}" for meter in biases.suspects]
             cause = f"It seems that {listing(errors)}."
         else:
             cause = (
@@ -83,15 +85,24 @@ def open_balances(context: Context, checks: Sequence[BalanceCheck]) -> Iterator[
                 "Or a stream is missing from the model, or a set point is not met. The values are used as they are, "
                 "so a limit may be missed. If the balance holds in the plant, declare it in `balances`."
             )
+        # Whoever has named the meters knows a balance better by them than by the model's equations.
+        if context.problem.labels.has_own_names:
+            tied = [name for name, own in zip(outputs, check.balances.names) if balances.keys() & own]
+            balances = dict.fromkeys(tied)
         yield (
             f"balance {names}",
             f"The measurements do not close the balance of {listing(balances)}. {cause} {remedy}",
         )
 
 
-def _error(check: BalanceCheck, meter: int) -> str:
+def _error(check: BalanceCheck, meter: int, label: Label) -> str:
     """Return what is wrong with a meter, in words. A bias is given as a share of the true value, up to twice it."""
     bias = check.biases.by_run[-1, meter]
     true = abs(check.readings[meter] - bias)
-    size = f"{round(100 * abs(bias) / true, 1):g} %" if abs(bias) < 2 * true else f"{abs(bias):.3g} too"
+    is_share = abs(bias) < 2 * true and not label.offset  # a share of a temperature in degC would mislead
+    size = (
+        f"{round(100 * abs(bias) / true, 1):g} %"
+        if is_share
+        else f"{label.of_changes.text(abs(bias), 3)} too"
+    )
     return f"reads {size} {'high' if bias > 0 else 'low'}"

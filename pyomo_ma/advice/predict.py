@@ -9,9 +9,8 @@ import pandas as pd
 
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.estimate import PlantEstimate
-from pyomo_ma.nlp.external import borrowed
+from pyomo_ma.modeling.naming import declared_names, respelled
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.problem.layout import limits_of
 from pyomo_ma.problem.point import Point
 from pyomo_ma.problem.quantities import quantities_of
 
@@ -35,9 +34,7 @@ def predict(estimate: PlantEstimate, inputs: Array, also: Any = None) -> pd.Data
     rows = dict(zip(problem.outputs, zip(*estimate.expect_quantities(point))))
     values, deviations = estimate.expect(point)
     rows.setdefault(structure.objective.name, (problem.sense * values[0], deviations[0]))
-    with borrowed(problem.layout.disturbed, problem.condition_values):  # a bound may depend on them
-        limits = limits_of(problem.block)
-    for limit, value, deviation in zip(limits, values[1:], deviations[1:]):
+    for limit, value, deviation in zip(problem.limits_now(), values[1:], deviations[1:]):
         rows.setdefault(limit.name, (limit.bound + limit.sign * value, deviation))
 
     # The decisions take the model's structure for right where nothing measures it. A prediction must not.
@@ -46,6 +43,7 @@ def predict(estimate: PlantEstimate, inputs: Array, also: Any = None) -> pd.Data
         for name, (_, deviation) in _unmeasured(estimate, point, functions).items():
             rows[name] = (rows[name][0], max(rows[name][1], deviation))
     if also is not None:
+        also = respelled(problem.block.parent_block(), declared_names(problem.options), also)
         rows = rows | _unmeasured(estimate, point, also) | rows
     return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "std"])
 

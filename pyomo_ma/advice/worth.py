@@ -22,21 +22,28 @@ def worth_of_limits(
 ) -> tuple[Array, list[dict[str, Any]]]:
     """Return the limits' multipliers at a point of the corrected model, and what holds the plant back there.
 
-    Each entry of the list has the text of a "limit", its "name" and its "worth": the gain in the objective per unit by
-    which it is eased, in the model's units. Those that cost most over a range of the inputs come first.
+    Each entry of the list has the text of a "limit", its "name", the "scale" of a large change in it, and its "worth":
+    the gain in the objective per unit by which it is eased. All are in the model's terms. Those that cost most
+    over a range of the inputs come first.
     """
     region = problem.region
     report = kkt_report(problem, point, modifiers, BACKED_OFF)
     gradients = problem.evaluate(point, modifiers)[1]
     found: list[tuple[float, dict[str, Any]]] = []
 
-    def add(text: str, name: str, worth: float, gradient: Array) -> None:
-        over_a_range = float(worth * np.linalg.norm(gradient * region.span))
-        if over_a_range > WORTHLESS * problem.function_scales[0]:
-            found.append((over_a_range, {"limit": text, "name": name, "worth": float(worth)}))
+    def add(text: str, name: str, worth: float, gradient: Array, bound: float = 0.0) -> None:
+        change = float(np.linalg.norm(gradient * region.span))
+        if worth * change > WORTHLESS * problem.function_scales[0]:
+            entry = {
+                "limit": text,
+                "name": name,
+                "worth": float(worth),
+                "scale": min(change, abs(bound) or change),
+            }
+            found.append((worth * change, entry))
 
-    for limit, worth, gradient in zip(problem.limits, report.multipliers, gradients[1:]):
-        add(str(limit), limit.name, worth, gradient)
+    for limit, worth, gradient in zip(problem.limits_now(), report.multipliers, gradients[1:]):
+        add(str(limit), limit.name, worth, gradient, limit.bound)
     slope = report.weights @ gradients
     if len(report.known_multipliers):
         constraint_gradients = problem.layout.known_by_inputs.dense(point.jacobian)

@@ -21,7 +21,7 @@ from pyomo_ma.campaign.storage.ledger import Event
 from pyomo_ma.campaign.strict import within_strict_limits
 from pyomo_ma.campaign.times import Time, doubt_of_times, time_in_numbers
 from pyomo_ma.campaign.trial import Trial
-from pyomo_ma.campaign.warnings import findings
+from pyomo_ma.campaign.warnings import findings, unmeasured_findings
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.clock import Clock
 from pyomo_ma.estimation.constants import RECENT
@@ -72,7 +72,11 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: boo
     _record_trial(loop, advisor, proposal, event | {"type": "asked", "trial": number})
 
     if proposal.kind == "operate" and loop.explains:
-        of_trial = findings(loop.scheme, problem, visible_runs(loop.scheme, context.runs), ledger)
+        asked, runs = ledger.events[-1], visible_runs(loop.scheme, context.runs)
+        of_trial = [
+            *unmeasured_findings(problem, asked),
+            *findings(loop.scheme, problem, runs, ledger, asked),
+        ]
         for topic, message in [*of_trial, *open_balances(context, advisor.balance_checks)]:
             loop.warn_once(topic, message)
     return ledger.trial(number)

@@ -69,8 +69,8 @@ class Samples:
 
 def read_samples(problem: Problem, table: Any, time_kind: type | None) -> Samples:
     """Return the samples in a user's table, whose times must be of this kind. Raises ValueError if it is malformed."""
-    table = pd.DataFrame(table)
-    names = [*problem.inputs, *problem.disturbances, *problem.outputs]
+    columns = problem.named([*problem.inputs, *problem.disturbances, *problem.outputs])
+    table, names = columns.in_table(table), columns.keys
     if not len(table):
         table = pd.DataFrame(columns=[own_name("time", names), *names])
     heading = own_name("time", names)
@@ -78,25 +78,28 @@ def read_samples(problem: Problem, table: Any, time_kind: type | None) -> Sample
         table = table.assign(**{heading: table.index})
     if wrong := [name for name in [heading, *names] if list(table.columns).count(name) != 1]:
         raise ValueError(
-            f"The samples need exactly one column for {listing(wrong)}. Name the columns as in the model, and leave a "
-            "cell empty where nothing was measured. Nothing has changed."
+            f"The samples need exactly one column for {listing(wrong)}. Name the columns as in the declaration, and "
+            "leave a cell empty where nothing was measured. Nothing has changed."
         )
     if table[heading].isna().any():
         raise ValueError("A sample has no time. Leave that row out. Nothing has changed.")
     stamps = [read_time(cell, time_kind) for cell in table[heading]]
     times = np.array([time_in_numbers(stamp) for stamp in stamps])
     order = np.argsort(times, kind="stable")
-    numbers = without_codes(np.column_stack([_numbers(table[name]) for name in names])[order])
-    inputs, disturbances, outputs = np.split(
+    given = without_codes(np.column_stack([_numbers(table[name]) for name in names])[order])
+    numbers = columns.in_model(given)
+    inputs, disturbances, _ = np.split(
         numbers, np.cumsum([len(problem.inputs), len(problem.disturbances)]), axis=1
     )
 
-    region = problem.region
+    region, is_code = problem.region, np.isin(given, CODES)
+    usual_outputs = np.array(list(problem.named(problem.outputs).shown(problem.anchor.outputs).values()))
+    last = slice(-len(problem.outputs), None)
     is_wild = np.hstack(
         [
-            np.isin(inputs, CODES) & (inputs < region.low - region.span),
+            is_code[:, : len(problem.inputs)] & (inputs < region.low - region.span),
             _are_wild(problem, disturbances),
-            np.isin(outputs, CODES) & (problem.anchor.outputs > FAR_FROM_CODE * outputs),
+            is_code[:, last] & (usual_outputs > FAR_FROM_CODE * given[:, last]),
         ]
     )
     if is_wild.any():

@@ -22,12 +22,13 @@ from pyomo_ma.campaign.conditions import credible
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.opening import Arguments, checkpoint_for_store
 from pyomo_ma.campaign.storage.history import history_table, record_table
+from pyomo_ma.campaign.storage.shown import shown_rows
 from pyomo_ma.campaign.storage.store import back_up
 from pyomo_ma.campaign.times import read_time
 from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.errors import StoreError, TrialFailed
 from pyomo_ma.schemes.base import Scheme
-from pyomo_ma.validation import read_values, require_count
+from pyomo_ma.validation import require_count
 
 logger = logging.getLogger(__name__)
 
@@ -38,12 +39,16 @@ Measured = Mapping[str, float | None]
 class Campaign:
     """Takes a plant to its optimum, one run at a time, and keeps it there.
 
+    All names and values are in the names and units of the declaration, and any other spelling that it takes is
+    accepted too.
+
     Threads may share a campaign: its calls take turns. After an interrupt it goes on, and agrees with its store.
     Reading its history, its best run or any advice changes neither the store nor any later answer.
 
     Args:
         model: A model that `ma.directional` has been applied to.
-        scheme: How the next trial is chosen. By default `Auto()`.
+        scheme: How the next trial is chosen: a scheme object, or a name that studies take, such as "admay". By default
+            `Auto()`. If a name stands for other options of the transformation, the model's block is built again.
         start: `{input name: value}` of the first trial. By default the model's optimum, which may be unsafe.
         noise: `{output name: standard deviation}`, with 0 for those left out, or one fraction of every measured
             value. By default it is unknown.
@@ -58,7 +63,7 @@ class Campaign:
     def __init__(
         self,
         model: Any,
-        scheme: Scheme | None = None,
+        scheme: Scheme | str | None = None,
         *,
         start: Values | None = None,
         noise: Values | float | None = None,
@@ -86,7 +91,7 @@ class Campaign:
         """
         loop = self._loop
         with loop.changing():
-            given = read_disturbances(disturbances, loop.problem.disturbances)
+            given = read_disturbances(disturbances, loop.problem)
             if loop.ledger.trend:
                 trial = observing.ask(loop, given, time)
             else:
@@ -227,6 +232,8 @@ class Campaign:
         - `time`: as it was given, or the trial's number if none ever was.
         - `objective`: yours with the measurements put in, at the prices of that time.
         - `excess[limit]`, `feasible`: how far each limit was exceeded (negative if met), and whether all were met.
+        - `value[limit]`, `bound[limit]`, `excess_noise[limit]`: the limited quantity, its bound, and the standard
+          deviation of its reading. They are left out for a Var's bounds that no run has come near.
         - `mismatch[output]`, `noise[output]`: plant minus model, and the run's own standard deviation.
         - `failed`, `set_aside`: whether the run failed, and whether it is taken for wrong or outdated.
         - `status`: why the step was taken, or the reason for the failure.
@@ -282,8 +289,8 @@ class Campaign:
         """
         loop = self._loop
         with loop.locked():
-            point = read_values("inputs", inputs, loop.problem.inputs)
-            return predict(advisor_of(loop, disturbances).estimate_of_outputs, point, also)
+            point = loop.problem.named(loop.problem.inputs).read("inputs", inputs, may_share=True)
+            return _shown(loop, predict(advisor_of(loop, disturbances).estimate_of_outputs, point, also))
 
     def recommend(self, disturbances: Values | None = None) -> dict[str, float] | None:
         """Return the set points to hold now, by name. They are no experiment, and nothing is recorded.
@@ -296,7 +303,7 @@ class Campaign:
         """
         with self._loop.locked():
             found = advisor_of(self._loop, disturbances).recommendation
-        return None if found is None else dict(found["inputs"])
+        return None if found is None else self._loop.ledger.labels.shown(found["inputs"])
 
     def benefit(self, baseline: Values | None = None) -> pd.DataFrame:
         """Return the gain against holding `baseline`, under each run's own disturbances and at today's prices.
@@ -311,10 +318,12 @@ class Campaign:
         """
         loop = self._loop
         with loop.locked():
-            advisor = advisor_of(loop)
-            if baseline is None:
-                return benefit(advisor.estimate, advisor.first_set_points)
-            return benefit(advisor.estimate, read_values("baseline", baseline, loop.problem.inputs))
+            advisor, set_points = advisor_of(loop), loop.problem.named(loop.problem.inputs)
+            held = advisor.first_set_points if baseline is None else set_points.read("baseline", baseline)
+            table = benefit(advisor.estimate, held)
+            table *= loop.ledger.labels[loop.ledger.header["objective"]].factor
+            table.attrs["baseline"] = set_points.shown(held)
+            return table
 
     def parameters(self) -> pd.DataFrame:
         """Return what the runs say about the `uncertain` parameters today. Your own Params are not changed.
@@ -326,7 +335,7 @@ class Campaign:
             standard deviation `std`. `identified` is False if the runs have not even halved its range's variance.
         """
         with self._loop.locked():
-            return parameters(advisor_of(self._loop).estimate_of_outputs)
+            return _shown(self._loop, parameters(advisor_of(self._loop).estimate_of_outputs))
 
     def sensors(self) -> pd.DataFrame:
         """Return what the runs say about the meters today.
@@ -338,7 +347,7 @@ class Campaign:
         """
         with self._loop.locked():
             advisor = advisor_of(self._loop)
-            return sensors(advisor.estimate_of_outputs, advisor.balance_checks)
+            return _shown(self._loop, sensors(advisor.estimate_of_outputs, advisor.balance_checks))
 
     def backup(self, path: str | os.PathLike[str]) -> None:
         """Write the campaign as it is now to a store of its own, or bring an earlier backup up to date.
@@ -384,9 +393,17 @@ class Campaign:
             self._loop.close()
 
 
+def _shown(loop: Loop, table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of advice, which has a row for each of some quantities, in the user's names and units."""
+    if loop.ledger.labels.are_plain or table.empty:
+        return table
+    rows = shown_rows(loop.ledger.labels, table.to_dict("index"))
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(table.index.name)
+
+
 def advisor_of(loop: Loop, disturbances: Any = None) -> Advisor:
     """Return the advice for now, under a user's disturbances and the latest values of those that are left out."""
-    given = read_disturbances(disturbances, loop.problem.disturbances)
+    given = read_disturbances(disturbances, loop.problem)
     return loop.tracker.advisor(credible(loop.problem, loop.ledger, given, warns=True))
 
 

@@ -75,11 +75,14 @@ def check(model: Any) -> Report:
     structure = problem.declaration.structure
     report = Report(
         degrees_of_freedom=len(problem.inputs) - int(problem.region.is_equality.sum()),
-        reached_by={name: list(outputs) for name, outputs in structure.reached_by.items()},
+        reached_by={
+            problem.labels[name].key: problem.labels.names(outputs)
+            for name, outputs in structure.reached_by.items()
+        },
         runs_per_iteration=1 + len(problem.block.basis) // len(problem.inputs),
     )
     stakes = stakes_of(problem.block, problem)
-    report.warnings += [*reach_warnings(structure, stakes), *balance_warnings(problem.block)]
+    report.warnings += [*reach_warnings(problem.block, stakes), *balance_warnings(problem.block)]
     sections = [check_text.model(problem, report.degrees_of_freedom), check_text.reach(problem, stakes)]
     try:
         sections += _examine_optimum(problem, report)
@@ -99,9 +102,10 @@ def _examine_optimum(problem: Evaluator, report: Report) -> list[str]:
     uncorrected = problem.no_modifiers(point.inputs)
     kkt = kkt_report(problem, point, uncorrected)
     values = point.values(point.outputs)
-    report.optimum = dict(zip(problem.inputs, point.inputs.tolist()))
-    report.objective = problem.sense * float(values[0])
-    report.active = kkt.active
+    report.optimum = problem.named(problem.inputs).shown(point.inputs)
+    objective = problem.labels[problem.declaration.structure.objective.name]
+    report.objective = objective.shown(problem.sense * float(values[0]))
+    report.active = list(map(problem.labels.renamed, kkt.active))
     report.eigenvalues = reduced_eigenvalues(problem, point, uncorrected, kkt).tolist()
     report.warnings += _optimum_warnings(problem, point, kkt, report.eigenvalues)
     if problem.parameters:
@@ -111,7 +115,7 @@ def _examine_optimum(problem: Evaluator, report: Report) -> list[str]:
         report.spectrum = spectrum.table()
     return [
         check_text.optimum(problem, values, kkt, report.eigenvalues),
-        check_text.directions(problem.inputs, report.spectrum),
+        check_text.directions(problem.labels.names(problem.inputs), report.spectrum),
     ]
 
 
@@ -119,17 +123,17 @@ def _optimum_warnings(
     problem: Evaluator, point: Point, kkt: KKTReport, eigenvalues: Sequence[float]
 ) -> Iterator[str]:
     """Yield warnings of a degenerate optimum, and of signs that the model is inadequate (Ahmad et al., 2018)."""
-    flat = flat_curvature(problem)
+    flat, renamed = flat_curvature(problem), problem.labels.renamed
     remedy = "first-order modifiers cannot settle: use the scheme auto, may-convex or ema-pf-ps."
     if kkt.degenerate:
         yield (
-            f"The optimum is degenerate: {listing(kkt.degenerate)} is active with a zero multiplier. "
+            f"The optimum is degenerate: {listing(map(renamed, kkt.degenerate))} is active with a zero multiplier. "
             "A small correction changes the active set, and the directions with it."
         )
     if kkt.model_bounds:
         yield (
-            f"The optimum rests on the bound of {listing(kkt.model_bounds)}, which is not measured and so "
-            "stays uncorrected. Measure it, or widen the bound if it is no limit of the plant."
+            f"The optimum rests on the bound of {listing(map(renamed, kkt.model_bounds))}, which is not measured "
+            "and so stays uncorrected. Measure it, or widen the bound if it is no limit of the plant."
         )
     if not eigenvalues:
         # The active set leaves no move, so the curvature is taken along all moves that keep the equalities.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_ma.labels import Label
 from pyomo_ma.modeling.declaration import expression_of
 from pyomo_ma.modeling.reach_warnings import Stake
 from pyomo_ma.numerics.arrays import Array
@@ -34,7 +35,9 @@ def model(problem: Evaluator, degrees_of_freedom: int) -> str:
         f"Degrees of freedom: {degrees_of_freedom}",
     ]
     if structure.input_constraints:
-        lines.append(f"Held exactly in every trial: {listing(structure.input_constraints)}")
+        lines.append(
+            f"Held exactly in every trial: {listing(problem.labels.names(structure.input_constraints))}"
+        )
     return _section("The model", lines)
 
 
@@ -44,6 +47,7 @@ def reach(problem: Evaluator, stakes: Sequence[Stake]) -> str:
     `stakes` are the sides of the limits that the warnings name.
     """
     structure = problem.declaration.structure
+    names = problem.labels.names
     reached_by, unreached = structure.reached_by, structure.unreached
     direct = [name for name, outputs in reached_by.items() if outputs == [name]]
     others = [name for name in reached_by if name not in direct]
@@ -54,31 +58,37 @@ def reach(problem: Evaluator, stakes: Sequence[Stake]) -> str:
     lines = []
     for name in others[:MOST_ROWS]:
         how = "inferred from" if name in structure.inferred else "corrected by"
-        lines.append(f"{name}: {how} {listing(reached_by[name], MOST_NAMES) or 'nothing'}")
+        lines.append(
+            f"{problem.labels[name].name}: {how} {listing(names(reached_by[name]), MOST_NAMES) or 'nothing'}"
+        )
         if name in unreached:
-            lines.append(f"  uncorrected in it: {listing(unreached[name], MOST_NAMES)}")
+            lines.append(f"  uncorrected in it: {listing(names(unreached[name]), MOST_NAMES)}")
         if name in structure.estimated_through:
-            lines.append(f"  estimated through: {listing(structure.estimated_through[name], MOST_NAMES)}")
+            lines.append(
+                f"  estimated through: {listing(names(structure.estimated_through[name]), MOST_NAMES)}"
+            )
         if name in doubtful - warned:
             lines.append("  no warning: its bounds are out of reach, or only those of a sign or a fraction")
     lines += _left_out(others)
 
     if direct:
-        lines.append(f"Measured directly: {listing(direct)}")
+        lines.append(f"Measured directly: {listing(names(direct))}")
     if converted := [conversion.alias for conversion in structure.conversions]:
-        lines.append(f"Measured in other units: {listing(converted, MOST_NAMES)}")
+        lines.append(f"Measured in other units: {listing(names(converted), MOST_NAMES)}")
     for kind, balances in zip(("declared balances", "plain sums"), (problem.balances, problem.plain_sums)):
         if balances is not None:
-            tied = [output for output, names in zip(problem.outputs, balances.names) if names]
-            lines.append(f"Tied by {kind}: {listing(tied, MOST_NAMES)}")
+            tied = [output for output, own in zip(problem.outputs, balances.names) if own]
+            lines.append(f"Tied by {kind}: {listing(names(tied), MOST_NAMES)}")
     if structure.carried:
-        lines.append(f"Computed again from the measurements: {listing(structure.carried, MOST_NAMES)}")
+        lines.append(f"Computed again from the measurements: {listing(names(structure.carried), MOST_NAMES)}")
     used = set().union(*reached_by.values())
     if unused := [name for name in problem.outputs if name not in used]:
-        lines.append(f"Measured, but in no cost or limit: {listing(unused)}")
+        lines.append(f"Measured, but in no cost or limit: {listing(names(unused))}")
     inequalities = [output for output in structure.outputs if hasattr(output, "equality")]
     for output in inequalities[:MOST_ROWS]:
-        lines.append(textwrap.shorten(f"As {output.name}, measure {expression_of(output)}", WIDTH))
+        lines.append(
+            textwrap.shorten(f"As {problem.labels[output.name].name}, measure {expression_of(output)}", WIDTH)
+        )
     return _section("What the measurements reach", lines)
 
 
@@ -92,21 +102,34 @@ def optimum(problem: Evaluator, values: Array, kkt: KKTReport, eigenvalues: Sequ
         eigenvalues: Those of the reduced Hessian there.
     """
     point = problem.anchor
-    inputs = list(zip(problem.inputs, point.inputs, problem.region.low, problem.region.high))
-    lines = [f"{problem.declaration.structure.objective.name} = {problem.sense * values[0]:.6g}", ""]
+    labels = problem.labels
+    objective = labels[problem.declaration.structure.objective.name]
+    rows = zip(problem.named(problem.inputs).labels, point.inputs, problem.region.low, problem.region.high)
+    inputs = [(_with_unit(label), *map(label.shown, numbers)) for label, *numbers in rows]
+    sensors = problem.named(problem.outputs).labels
+    outputs = [(_with_unit(label), label.shown(value)) for label, value in zip(sensors, point.outputs)]
+    lines = [f"{objective.name} = {objective.text(problem.sense * values[0])}", ""]
     lines += _table(["input", "value", "low", "high"], inputs)
-    lines += ["", *_table(["output", "value"], list(zip(problem.outputs, point.outputs)))]
+    lines += ["", *_table(["output", "value"], outputs)]
     if problem.limits:
-        limits = [
-            (str(limit), limit.bound + limit.sign * value, multiplier)
-            for limit, value, multiplier in zip(problem.limits, values[1:], kkt.multipliers)
-        ]
+        limits = []
+        for limit, excess, multiplier in zip(problem.limits, values[1:], kkt.multipliers):
+            label = labels[limit.name]
+            value = label.shown(limit.bound + limit.sign * excess)
+            limits.append((labels.renamed(str(limit)), value, multiplier * objective.factor / label.factor))
         limits.sort(key=lambda row: not row[2])  # those with a multiplier come first
         lines += ["", *_table(["limit", "value", "multiplier"], limits)]
-    lines += ["", *textwrap.wrap(f"Active: {listing(kkt.active, MOST_ROWS) or 'nothing'}", WIDTH)]
+    lines += [
+        "",
+        *textwrap.wrap(f"Active: {listing(map(labels.renamed, kkt.active), MOST_ROWS) or 'nothing'}", WIDTH),
+    ]
     shown = listing(f"{value:.4g}" for value in eigenvalues) or "none, the active set fixes every input"
     lines.append(f"Eigenvalues of the reduced Hessian: {shown}")
     return _section("The model's optimum", lines)
+
+
+def _with_unit(label: Label) -> str:
+    return f"{label.name} ({label.unit})" if label.unit else label.name
 
 
 def directions(inputs: Sequence[str], spectrum: pd.DataFrame | None) -> str:

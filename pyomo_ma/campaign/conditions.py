@@ -81,10 +81,11 @@ def credible(problem: Problem, ledger: Ledger, values: Values, warns: bool = Fal
     for item, is_doubtful, is_wild in zip(declared, *doubts(problem, old, new)):
         name = item.component.name
         if warns and is_doubtful:
+            label = problem.labels[name]
             logger.warning(
-                "The disturbance %s is %g, far outside its declared range of %g to %g, so %s. If it is right, widen "
+                "The disturbance %s is %s, far outside its declared range of %g to %s, so %s. If it is right, widen "
                 "that range.",
-                *(name, values[name], item.low, item.high),
+                *(label.name, label.text(values[name]), label.shown(item.low), label.text(item.high)),
                 "it is not used" if is_wild else "it is followed with care",
             )
         if is_wild:

@@ -19,7 +19,12 @@ from pyomo_ma.estimation.run import Run
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.optimality import kkt_report, reduced_eigenvalues, unmeasured_limits
 from pyomo_ma.problem.problem import Problem
+from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import Proposal
+
+EARNS = (
+    0.5  # standard deviations: an experiment with such an expected gain will pay at once seven times in ten
+)
 
 
 def diagnostics(problem: Problem, proposal: Proposal) -> dict[str, Any]:
@@ -74,12 +79,15 @@ def explanation_data(
     """Return what the explanation of a trial needs beyond its notes. An asked event has it as its "grounds".
 
     The entries are the set points that the plant moves "from", "after" which trial, the "limits" that hold it back,
-    and whether the trial "is_settled" at its centre. If the scheme gives no uncertainty of its gain, the `advisor`,
-    if there is one, supplies a "gain_std".
+    whether the trial "is_settled" at its centre, and whether it "mostly_earns" although it is an experiment. If the
+    scheme gives no uncertainty of its gain, the `advisor`, if there is one, supplies a "gain_std".
     """
     center, modifiers = proposal.center, proposal.modifiers
     before = next((run for run in reversed(runs) if run.kind != "past"), center)
     data: dict[str, Any] = {} if before is None else {"from": before.inputs, "after": before.trial}
+    if Status.of_note((notes := proposal.notes).get("status")) == Status.EXPLORING:
+        gain = -problem.sense * notes.get("predicted_change", 0.0)
+        data["mostly_earns"] = bool(gain > EARNS * notes.get("predicted_change_std", 0.0))
     if modifiers is None:
         return data
     with suppress(SolveError, np.linalg.LinAlgError, ValueError):

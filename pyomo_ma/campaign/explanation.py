@@ -21,6 +21,8 @@ FINEST = 2000  # a set point is shown to one part in this many of its range, and
 PARTS_OF_MOVE = 20
 FINEST_ESTIMATE = 1e-5  # of its value: an estimate is shown no finer, however narrow its interval
 MOST_DIGITS = 12  # significant ones. More would show the rounding of a float
+# A limit's worth is a slope, and so holds for a short step. That is the power of ten below this share of its scale.
+EASING = 0.1
 MOST_LIMITS = 5  # exceeded or binding limits that an explanation names, to keep it short
 
 PURPOSES = {
@@ -78,16 +80,18 @@ def with_units(text: str, units: str | None) -> str:
     return f"{text} {units}" if units else text
 
 
-def estimate(mean: float, std: float | None, units: str | None = None) -> str:
+def estimate(mean: float, std: float | None, units: str | None = None, level: float = 0.0) -> str:
     """Return a mean and its 90 % interval as text, to the digits that the interval leaves meaningful.
 
-    If the standard deviation `std` is None, the mean stands alone, with three significant digits.
+    If the standard deviation `std` is None, the mean stands alone, with three significant digits. A change is
+    shown no finer than the `level` of the quantity that changes.
     """
     if std is None:
         return with_units(f"{mean:.3g}", units)
-    resolution = max(INTERVAL * std / 2, FINEST_ESTIMATE * abs(mean))
+    resolution = max(INTERVAL * std / 2, FINEST_ESTIMATE * max(abs(mean), abs(level)))
     low, high = (rounded(mean + side * INTERVAL * std, resolution) for side in (-1, 1))
-    return f"{with_units(rounded(mean, resolution), units)} (90 % interval {low} to {high})"
+    text = with_units(rounded(mean, resolution), units)
+    return text if low == high == "0" else f"{text} (90 % interval {low} to {high})"
 
 
 def held_back_by(limit: Mapping[str, Any], units: Mapping[str, str], objective: str) -> str:
@@ -95,8 +99,18 @@ def held_back_by(limit: Mapping[str, Any], units: Mapping[str, str], objective: 
 
     `limit` is an entry of `Explanation.limits`, and `objective` is the objective's name.
     """
-    worth = with_units(f"{limit['worth']:.3g}", units.get(objective))
-    return f"{limit['limit']}: easing it gains {worth} per {units.get(limit['name'], 'unit')}"
+    if "scale" not in limit:  # as format 2 stored it
+        worth = with_units(f"{limit['worth']:.3g}", units.get(objective))
+        return f"{limit['limit']}: easing it gains {worth} per {units.get(limit['name'], 'unit')}"
+    step = 10.0 ** math.floor(math.log10(EASING * limit["scale"]))
+    gain = limit["worth"] * step
+    worth = with_units(rounded(gain, gain / 10), units.get(objective))
+    return f"{limit['limit']}: easing it by {with_units(f'{step:g}', units.get(limit['name']))} gains about {worth}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 run" and "2 runs"."""
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def unmeasured_in(notes: Mapping[str, Any]) -> str:
@@ -140,7 +154,8 @@ class Explanation:
             maximized. It is None if the scheme gives none.
         gain_std: Its standard deviation, or None.
         limits: The limits and bounds that hold the plant back. Each is a dict with its text as "limit", its "name",
-            and its "worth": the gain in the objective per unit by which it is eased.
+            the "scale" of a large change in it, and its "worth": the gain in the objective per unit by which it
+            is eased.
         lines: The explanation in sentences.
     """
 
@@ -194,6 +209,8 @@ def explain(
         )
     else:
         lines.append(f"{PURPOSES[purpose]} ({notes['status']})." if purpose == "check" else PURPOSES[purpose])
+    if grounds.get("mostly_earns"):
+        lines.append("It also shows how the plant responds in a new direction.")
     if status_of(asked) == Status.FORCED:
         lines.append("A disturbance has forced it beyond the trust region.")
     if cause := notes.get("cause"):
@@ -205,8 +222,9 @@ def explain(
         # The gain is counted from the centre, which is named unless it is the run just before.
         origin = "" if notes.get("center") == grounds.get("after") else f" over trial {notes.get('center')}"
         word = "saving" if header["sense"] > 0 else "gain"
+        level = _finite_or_none(notes.get("predicted_objective")) or 0.0
         lines.append(
-            f"Expected {word} in {objective}{origin}: {estimate(gain, gain_std, units.get(objective))}."
+            f"Expected {word} in {objective}{origin}: {estimate(gain, gain_std, units.get(objective), level)}."
         )
     limits = grounds.get("limits", [])
     lines += [f"Held back by {held_back_by(limit, units, objective)}." for limit in limits[:MOST_LIMITS]]
@@ -224,6 +242,8 @@ def _purpose(asked: Mapping[str, Any], spans: Sequence[float], gain: float | Non
     """Return the key in `PURPOSES` for an asked event. `was_broken` says that the run before it exceeded a limit."""
     status = status_of(asked)
     grounds = asked.get("grounds", {})
+    if grounds.get("mostly_earns"):
+        return "earn"
     if status in PURPOSE_OF_STATUS:
         return PURPOSE_OF_STATUS[status]
     if asked["kind"] == "probe":

@@ -57,10 +57,11 @@ def mark_gross_errors(
             expected, is_gross = _compare(estimate, run)
             for j in np.flatnonzero(mask & is_gross).tolist():
                 event.setdefault("far", []).append(context.problem.outputs[j])
-                found.append((run.trial, context.problem.outputs[j], run.outputs[j], expected[j]))
+                label = context.problem.labels[context.problem.outputs[j]]
+                found.append((run.trial, label.name, label.text(run.outputs[j]), label.text(expected[j], 4)))
     for finding in found[:MOST_WARNINGS]:
         logger.warning(
-            "Trial %d: %s is %g, where about %.4g was expected. If that is a mistake, withdraw the trial.",
+            "Trial %d: %s is %s, where about %s was expected. If that is a mistake, withdraw the trial.",
             *finding,
         )
     if len(found) > MOST_WARNINGS:

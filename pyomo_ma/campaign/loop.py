@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from pyomo_ma.campaign.attention import limits_to_show, open_warnings
 from pyomo_ma.campaign.conditions import latest_conditions, unrecorded_constants
 from pyomo_ma.campaign.opening import Arguments, open_campaign
 from pyomo_ma.campaign.publishing import Publisher
@@ -18,7 +19,7 @@ from pyomo_ma.campaign.storage.store import Checkpoint
 from pyomo_ma.campaign.times import read_settling
 from pyomo_ma.campaign.tracking import Tracker
 from pyomo_ma.errors import SolveError, StoreError
-from pyomo_ma.modeling.units import unit_names
+from pyomo_ma.logs import captured
 from pyomo_ma.problem.checkpoint import restored
 from pyomo_ma.problem.problem import Problem
 
@@ -84,10 +85,11 @@ class Loop:
         self.journal.save_trend(ledger.trend | given)
 
     def _track(self, problem: Problem) -> None:
-        self.ledger.cached_summary |= {
-            "name": problem.block.parent_block().name,
-            "units": unit_names(problem.block),
-        }
+        """Follow this problem, and note for readers without a model how it is named and what its limits are."""
+        about = {"name": problem.block.parent_block().name, "labels": problem.labels.data()}
+        if self.ledger.cached_summary.get("labels", about["labels"]) != about["labels"]:
+            about |= {"summary": {}, "warnings": {}}  # their texts have the old names
+        self.ledger.cached_summary |= about | {"limits": limits_to_show(problem)}
         self.tracker = Tracker(problem, self.scheme, self.ledger)
 
     @contextmanager
@@ -158,7 +160,7 @@ class Loop:
         return self.ledger.with_summary(self._best())
 
     def conclude(self) -> None:
-        """Put the best run, the recommendation and the gains into the ledger's summary, for a report.
+        """Put the best run, the recommendation, the gains and the open warnings into the ledger's summary.
 
         The store gets them too, so that a report can do without the model. No trial or advice depends on them.
         """
@@ -168,6 +170,15 @@ class Loop:
         basis += [] if ledger.pending_time is None else [ledger.pending_time]
         if ledger.results and ledger.cached_summary.get("summary", {}).get("basis") != basis:
             conclusions["summary"] = {"basis": basis} | advisor.summary
+        basis = [*basis, len(ledger.events), ledger.trend.get("like")]
+        if ledger.cached_summary.get("warnings", {}).get("basis") != basis:
+            advice = (ledger.cached_summary | conclusions).get("summary", {}).get("recommendation") or {}
+            binding = [limit["name"] for limit in advice.get("limits", [])]
+            with suppress(SolveError), captured():
+                conclusions["warnings"] = {
+                    "basis": basis,
+                    "notes": open_warnings(self.scheme, advisor, ledger, binding),
+                }
         self.journal.save_summary(conclusions)
 
     def _best(self) -> dict[str, Any]:

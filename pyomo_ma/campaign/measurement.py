@@ -17,6 +17,8 @@ from pyomo_ma.problem.problem import Problem
 
 logger = logging.getLogger(__name__)
 
+NOISE_DIGITS = 4  # of a limit's noise: finer than it is known, and short in a store
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -75,7 +77,9 @@ def told(problem: Problem, trial: int, measurement: Measurement) -> Event:
         predicted = point.outputs
         model_values = point.values(predicted)
         values = measured_values(problem, _calibrated(problem, point, measurement), outputs)
-        if (values[1:] > problem.tolerances).any():
+        if problem.limits:
+            extras["bounds"] = [limit.bound for limit in problem.limits_now()]
+        if problem.limits and (problem.noise is not None or np.isfinite(measurement.noise).any()):
             extras["limit_noise"] = _noise_of_limits(problem, point, measurement)
         if problem.parameters:
             by_parameters = problem.model_gradients(point)[:, len(problem.inputs) :]
@@ -117,12 +121,13 @@ def _calibrated(problem: Problem, point: Point, measurement: Measurement) -> Poi
     return point
 
 
-def _noise_of_limits(problem: Problem, point: Point, measurement: Measurement) -> Array:
+def _noise_of_limits(problem: Problem, point: Point, measurement: Measurement) -> list[float]:
     """Return the standard deviation of each measured limit. It is NaN if it rests on an output of unknown noise."""
     campaign_noise = np.nan if problem.noise is None else problem.noise
     noise = np.where(np.isnan(measurement.noise), campaign_noise, measurement.noise)
     effects = point.uncorrected.by_offsets[1:]
-    return np.linalg.norm(np.where(effects != 0, effects * noise, 0.0), axis=1)
+    levels = np.linalg.norm(np.where(effects != 0, effects * noise, 0.0), axis=1)
+    return [float(f"{level:.{NOISE_DIGITS}g}") for level in levels]
 
 
 def measured_values(problem: Problem, point: Point, outputs: Array) -> Array:

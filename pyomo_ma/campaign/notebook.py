@@ -17,7 +17,7 @@ LAST_RUNS = 5  # rows of the history that are shown, as many as pandas shows of 
 def headline(ledger: Ledger) -> str:
     """Return one line of plain text with the campaign's objective, scheme, number of runs and pending trial."""
     header = ledger.header
-    goal = f"{'minimize' if header['sense'] > 0 else 'maximize'} {header['objective']}"
+    goal = f"{'minimize' if header['sense'] > 0 else 'maximize'} {ledger.labels[header['objective']].name}"
     pending = "" if ledger.pending_id is None else f", trial {ledger.pending_id} pending"
     return f"{goal} with {header['scheme']['class']}, {len(ledger.results)} runs{pending}"
 

@@ -20,6 +20,7 @@ from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.measurement import Measurement
 from pyomo_ma.campaign.parts import ROUNDED_AWAY, Parts, coordinates_in, duration_of, parts_of, pieces
 from pyomo_ma.campaign.storage.ledger import Event, Ledger
+from pyomo_ma.campaign.storage.shown import HEADING_OVER, shown_reason
 from pyomo_ma.campaign.times import Time, read_time, time_in_numbers, time_like
 from pyomo_ma.campaign.trend import (
     LONGEST_GAP,
@@ -69,7 +70,7 @@ def observe(loop: Loop, table: Any) -> None:
     batches = with_late_values(open_batches(ledger), samples, closed.last if closed else -np.inf)
     batches = extended(batches, closed, samples, problem.region.span, settling)
     if not batches:
-        columns = zip([*problem.inputs, *problem.disturbances], samples.coordinates.T)
+        columns = zip(problem.labels.names([*problem.inputs, *problem.disturbances]), samples.coordinates.T)
         if closed is None and (names := listing(name for name, cells in columns if np.isnan(cells).all())):
             message = f"No sample has had a value of {names} yet. Samples are not used until one has."
             loop.warn_once(message, message)
@@ -183,15 +184,17 @@ def _end_trial(loop: Loop, parts: Parts, reason: str) -> None:
     )
     applied = own.coordinates[: len(context.problem.inputs)]
     is_off = np.abs(applied - ledger.asked[number]["inputs"]) > ROUNDED_AWAY * context.problem.region.span
-    if names := listing(compress(context.problem.inputs, is_off)):
+    if names := listing(compress(ledger.labels.names(context.problem.inputs), is_off)):
         loop.warn_once(
             f"not applied: {names}",
             f"The plant did not take the value of {names} that trial {number} asked for, so the run is recorded where "
             "it was made. If the plant cannot go there, narrow the bounds.",
         )
     fields: Event = {"ended": reason}
-    if reason.startswith(watch.HEADING_OVER):
-        logger.warning("Trial %d is ended early, since the plant is %s.", number, reason)
+    if reason.startswith(HEADING_OVER):
+        logger.warning(
+            "Trial %d is ended early, since the plant is %s.", number, shown_reason(ledger.labels, reason)
+        )
         fields["alarm"] = True
     _record(loop, context, [own], fields)
 

@@ -18,7 +18,7 @@ from pyomo_ma.campaign.storage.table import column, own_name
 from pyomo_ma.campaign.times import read_time, time_in_numbers
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.problem import Problem
-from pyomo_ma.validation import listing, read_values
+from pyomo_ma.validation import listing
 
 logger = logging.getLogger(__name__)
 
@@ -45,11 +45,11 @@ def read_past_runs(problem: Problem, table: Any, time_kind: type | None) -> list
     Raises:
         ValueError: If a column is missing or repeated, or a cell is not a finite number.
     """
-    table = pd.DataFrame(table)
-    names = [*problem.inputs, *problem.disturbances, *problem.outputs]
+    columns = problem.named([*problem.inputs, *problem.disturbances, *problem.outputs])
+    table, names = columns.in_table(table), columns.keys
     if missing := [name for name in names if name not in table]:
         raise ValueError(
-            f"The past runs have no column for {listing(missing)}. Name the columns as in the model."
+            f"The past runs have no column for {listing(missing)}. Name the columns as in the declaration."
         )
     if repeated := [name for name in names if list(table.columns).count(name) > 1]:
         raise ValueError(f"The past runs have several columns named {listing(repeated)}. Keep one of each.")
@@ -59,19 +59,20 @@ def read_past_runs(problem: Problem, table: Any, time_kind: type | None) -> list
     times = _times(table, own_name("time", names), time_kind)
     starts = _times(table, "ma.since", time_kind) if "ma.since" in table else [None] * len(table)
     on_model = problem.conditions_on_model
-    conditions = [name for name in problem.conditions if name in table]
-    noise_columns = {name: f"noise[{name}]" for name in problem.outputs if f"noise[{name}]" in table}
-    used = list(dict.fromkeys([*names, *conditions, *noise_columns.values()]))
+    set_points, sensors = problem.named(problem.inputs), problem.named(problem.outputs)
+    conditions = problem.named([name for name in problem.conditions if problem.labels[name].key in table])
+    noise_columns = {name: f"noise[{name}]" for name in sensors.keys if f"noise[{name}]" in table}
+    used = list(dict.fromkeys([*names, *conditions.keys, *noise_columns.values()]))
 
     runs = []
     for label, row, time, since in zip(table.index, table[used].to_dict("records"), times, starts):
         what = f"Past run {label!r}"
-        inputs = read_values(what, {name: row[name] for name in problem.inputs}, problem.inputs)
-        given = read_values(what, {name: row[name] for name in conditions}, conditions)
-        outputs = read_outputs(what, {name: _or_none(row[name]) for name in problem.outputs}, problem.outputs)
+        inputs = set_points.read(what, {name: row[name] for name in set_points.keys})
+        given = conditions.read(what, {name: row[name] for name in conditions.keys})
+        outputs = read_outputs(what, {name: _or_none(row[name]) for name in sensors.keys}, sensors)
         levels = {name: _or_none(row[heading]) for name, heading in noise_columns.items()}
-        noise = read_run_noise(levels, problem.outputs, outputs)
-        disturbances = on_model | dict(zip(conditions, given.tolist()))
+        noise = read_run_noise(levels, sensors, outputs)
+        disturbances = on_model | dict(zip(conditions.model_names, given.tolist()))
         runs.append(Measurement(inputs, outputs, noise, disturbances, time, since))
     return runs
 

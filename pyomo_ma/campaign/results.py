@@ -28,7 +28,7 @@ from pyomo_ma.estimation.context import Context
 from pyomo_ma.logs import captured
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.waivers import refuted
-from pyomo_ma.validation import by_name, listing, read_values
+from pyomo_ma.validation import listing, read_values
 
 logger = logging.getLogger(__name__)
 
@@ -40,26 +40,27 @@ def tell(
     ledger, context = loop.ledger, context_now(loop)
     problem, number = context.problem, _number_of(ledger, trial)
     planned = _unfinished(ledger, number)
-    measured = read_outputs(f"The measurements of trial {number}", outputs, problem.outputs)
-    inputs = {} if inputs is None else inputs
-    applied = read_values(f"The inputs of trial {number}", inputs, problem.inputs, planned["inputs"])
+    set_points, sensors = problem.named(problem.inputs), problem.named(problem.outputs)
+    measured = read_outputs(f"The measurements of trial {number}", outputs, sensors)
+    inputs = set_points.keyed("inputs", {} if inputs is None else inputs)
+    applied = set_points.read(f"The inputs of trial {number}", inputs, planned["inputs"])
     conditions = problem.conditions_on_model | planned.get("disturbances", {})
     # The user may have brought an undeclared condition up to date since the ask.
     if number not in ledger.withdrawn:
         undeclared = problem.conditions[len(problem.disturbances) :]
         conditions |= {name: problem.conditions_on_model[name] for name in undeclared}
-    given = credible(problem, ledger, read_disturbances(disturbances, problem.disturbances), warns=True)
+    given = credible(problem, ledger, read_disturbances(disturbances, problem), warns=True)
     measurement = Measurement(
         inputs=applied,
         outputs=measured,
-        noise=read_run_noise(noise, problem.outputs, measured),
+        noise=read_run_noise(noise, sensors, measured),
         disturbances=conditions | given,
         time=_planned_time(context, ledger, number)
         if time is None
         else read_time(time, ledger.next_time_kind),
         parameters=context.memory.parameters if context.estimates_unmeasured else None,
     )
-    _warn_of_kept_inputs(ledger, number, planned["inputs"], by_name(inputs, "inputs"))
+    _warn_of_kept_inputs(ledger, number, planned["inputs"], inputs)
     event = told_event(context, ledger, number, measurement)
     if given:
         event["on_model"] = overruled_on_model(problem, given)
@@ -87,9 +88,11 @@ def amend(loop: Loop, trial: Trial | int, outputs: Any, noise: Any) -> None:
     if "outputs" not in ledger.results.get(number, {}):
         remedy = "Withdraw it, and tell it." if number in ledger.results else "Tell it first."
         raise ValueError(f"Trial {number} has no measurements to amend. {remedy}")
-    names, earlier = problem.outputs, loop.tracker.earlier
+    sensors, earlier = problem.named(problem.outputs), loop.tracker.earlier
+    names = sensors.keys
     what = f"The late values of trial {number}"
-    late = without_codes(read_values(what, outputs, names, [np.nan] * len(names), optional=True))
+    given = read_values(what, sensors.keyed(what, outputs), names, [np.nan] * len(names), optional=True)
+    late = sensors.in_model(without_codes(given))
     defaults = {name: earlier[name] for name in problem.conditions if name in earlier}
     before = Measurement.of(ledger.results[number], defaults)
     if np.isnan(late).all():
@@ -100,7 +103,7 @@ def amend(loop: Loop, trial: Trial | int, outputs: Any, noise: Any) -> None:
             f"Trial {number} already has a value for {listing(twice)}. To correct it, withdraw the trial and tell it "
             "again. Nothing has changed."
         )
-    late_noise = read_run_noise(noise, names, late)
+    late_noise = read_run_noise(noise, sensors, late)
     amended = replace(
         before,
         outputs=np.where(np.isnan(late), before.outputs, late),
@@ -174,7 +177,7 @@ def _with_waiver(problem: Problem, ledger: Ledger, measurement: Measurement) -> 
     logger.warning(
         "The plant has made a run in which only an inference from the measurements breaks %s. So that is taken for a "
         "bound of the model, and not for a limit of the plant. If it is one, write it as a Constraint.",
-        listing(map(str, limits)),
+        listing(problem.labels.renamed(str(limit)) for limit in limits),
     )
     return replace(problem, waived=problem.waived | is_refuted), {"waived": [limit.key for limit in limits]}
 
@@ -265,7 +268,10 @@ def _planned_time(context: Context, ledger: Ledger, number: int) -> Time:
 def _warn_of_kept_inputs(ledger: Ledger, number: int, planned: list[float], given: Mapping[str, Any]) -> None:
     """Warn if a run inherits other inputs than those asked from its withdrawn result, and they are not `given`."""
     asked = ledger.named(ledger.asked[number]["inputs"]) if number in ledger.asked else {}
-    kept = [f"{name} = {u:.6g}" for name, u in zip(asked, planned) if u != asked[name] and name not in given]
+    inherited = ledger.named(planned)
+    kept = [
+        f"{name} = {u:.6g}" for name, u in inherited.items() if u != asked.get(name, u) and name not in given
+    ]
     if kept:
         logger.warning(
             "Trial %d keeps %s from its withdrawn result, and not what was asked. If that is wrong, withdraw "

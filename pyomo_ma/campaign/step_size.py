@@ -11,7 +11,7 @@ import pandas as pd
 
 from pyomo_ma.campaign.arguments import read_noise
 from pyomo_ma.campaign.runs import noise_after
-from pyomo_ma.modeling.block import block_of
+from pyomo_ma.modeling.block import block_of, named
 from pyomo_ma.numerics.gradients import difference_errors
 from pyomo_ma.problem.active_set import free_moves, probing_basis
 from pyomo_ma.problem.start import new_problem
@@ -37,7 +37,8 @@ def step_sizes(
         step follows from, and the `noise_error` and `truncation_error` of the slope at that step. Lengths are
         fractions of the inputs' ranges.
     """
-    levels = read_noise(list(block_of(model).corrected), noise)
+    block = block_of(model)
+    levels = read_noise(named(block, block.corrected), noise)
     if not np.any(levels or 0.0):
         raise ValueError("The step follows from the noise. Give noise={output name: standard deviation}.")
     problem = new_problem(model, start)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pyomo_ma.campaign.explanation import status_of
-from pyomo_ma.campaign.storage.ledger import Ledger
+from pyomo_ma.campaign.storage.ledger import Event, Ledger
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.status import Status
 from pyomo_ma.schemes.base import Run, Scheme, optional_method
@@ -21,17 +21,17 @@ OFFSET_RUNS = 4  # runs in a row that must show it on the same side, so that cha
 
 
 def findings(
-    scheme: Scheme, problem: Problem, runs: Sequence[Run], ledger: Ledger
+    scheme: Scheme, problem: Problem, runs: Sequence[Run], ledger: Ledger, asked: Event
 ) -> Iterator[tuple[str, str]]:
-    """Yield (topic, message) for each warning that the latest trial calls for. A campaign logs each topic once.
+    """Yield (topic, message) for each warning that a trial calls for. A campaign logs each topic once.
 
     Args:
         scheme: The scheme, whose optional method `review` may add warnings of its own.
         problem: The model under the trial's conditions.
         runs: The runs that the scheme was given.
-        ledger: The campaign's events. The last must be the asked event of an "operate" trial.
+        ledger: The campaign's events.
+        asked: The event of the latest "operate" trial.
     """
-    asked = ledger.events[-1]
     notes = asked["notes"]
     starts_at_optimum = status_of(asked) == Status.START and not (problem.start_given or "moved_for" in notes)
     if starts_at_optimum and (touched := _limits_at_start(problem)):
@@ -40,24 +40,17 @@ def findings(
             f"The first trial is the model's optimum, which lies on {listing(touched)}. The model is not corrected "
             "yet, so the plant may well exceed that there. On a real plant, give today's set points as `start`.",
         )
-    if "model_bounds" in notes:
-        yield (
-            _without_indices(notes["model_bounds"]),
-            f"The step is held back by the bound of {notes['model_bounds']}, which is not measured and so rests on "
-            "the model, with no back-off. Measure it, or widen the bound if it is no limit of the plant.",
-        )
-    if names := notes.get("unmeasured_limits"):
-        yield _without_indices(names), _unmeasured(problem, names, is_calibrated="parameters" in asked)
     for item in problem.declaration.structure.uncertain:
-        name = item.component.name
+        name, label = item.component.name, problem.labels[item.component.name]
         mean, deviation = asked.get("parameters", {}).get(name, (item.low, 0.0))
         if not item.low - BEYOND * deviation <= mean <= item.high + BEYOND * deviation:
             yield (
                 f"range {name}",
-                f"The runs put {name} at {mean:.4g}, outside its declared range of {item.low:g} to {item.high:g}. "
-                "Widen the range, or look for another cause that acts like this parameter.",
+                f"The runs put {label.name} at {label.text(mean, 4)}, outside its declared range of "
+                f"{label.shown(item.low):g} to {label.text(item.high)}. Widen the range, or look for another cause "
+                "that acts like this parameter.",
             )
-    for name in _offset_inputs(problem, runs, ledger):
+    for name in problem.labels.names(_offset_inputs(problem, runs, ledger)):
         yield (
             f"offset {name}",
             f"{name} is applied to one side of what is asked, run after run. Steps are planned for the value asked, "
@@ -73,6 +66,20 @@ def findings(
             )
 
 
+def unmeasured_findings(problem: Problem, asked: Event) -> Iterator[tuple[str, str]]:
+    """Yield (topic, message) if the trial of an asked event is held back by something that nothing measures."""
+    notes = asked["notes"]
+    if "model_bounds" in notes:
+        yield (
+            _without_indices(notes["model_bounds"]),
+            f"The step is held back by the bound of {problem.labels.renamed(notes['model_bounds'])}, which is not "
+            "measured and so rests on the model, with no back-off. Measure it, or widen the bound if it is no limit of "
+            "the plant.",
+        )
+    if names := notes.get("unmeasured_limits"):
+        yield _without_indices(names), _unmeasured(problem, names, is_calibrated="parameters" in asked)
+
+
 def _without_indices(names: str) -> str:
     """Return a topic for some limits that stays the same when the active one moves along a profile."""
     return ", ".join(sorted(set(re.sub(r"\[[^]]*\]", "", names).split(", "))))
@@ -82,6 +89,7 @@ def _unmeasured(problem: Problem, names: str, is_calibrated: bool) -> str:
     """Return the warning for binding limits that nothing measures. `names` has them joined by commas."""
     through = problem.declaration.structure.estimated_through
     parameters = [parameter for name in names.split(", ") for parameter in through.get(name, ())]
+    names, parameters = problem.labels.renamed(names), problem.labels.names(parameters)
     if is_calibrated and parameters:
         return (
             f"The plant is held back by {names}, which is not measured. It is kept by the estimate of "
@@ -100,7 +108,7 @@ def _limits_at_start(problem: Problem) -> list[str]:
     point = problem.at(problem.start)
     values = point.values(point.outputs)[1:]
     return [
-        str(limit)
+        problem.labels.renamed(str(limit))
         for limit, value, size in zip(problem.limits, values, problem.function_scales[1:])
         if value > -TOUCHING * size
     ]

@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_ma.campaign.batches import WIDTH
 from pyomo_ma.campaign.explanation import status_of
 from pyomo_ma.campaign.storage.ledger import Ledger
+from pyomo_ma.campaign.storage.shown import HEADING_OVER
 from pyomo_ma.campaign.strict import limit_names, moved_notes
 from pyomo_ma.campaign.trend import Stretch, future, posteriors_of, window
 from pyomo_ma.errors import SolveError
@@ -38,7 +39,6 @@ SHARES = (0.5, 0.25, 0.125)
 
 ENOUGH = "a move teaches more"
 SETTLED = "settled"
-HEADING_OVER = "heading over"  # followed by the limits' names
 
 
 def reason_to_end(

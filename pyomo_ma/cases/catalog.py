@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 import importlib
-import importlib.util
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +14,11 @@ import pyomo.environ as pyo
 from pyomo_ma.cases.case import Case
 from pyomo_ma.logs import working
 from pyomo_ma.modeling.block import DirectionalBlockData
+from pyomo_ma.modeling.naming import names_in, respelled, with_names
 from pyomo_ma.schemes.base import Preset
-from pyomo_ma.schemes.registry import configured, find_preset, setting_names
-from pyomo_ma.transformation import DEFAULTS
+from pyomo_ma.schemes.files import import_file
+from pyomo_ma.schemes.registry import configured, find_preset, options_under, setting_names
+from pyomo_ma.transformation import DEFAULTS, transform_again
 
 BUNDLED = {
     "williams-otto": "williams_otto:case",
@@ -60,29 +60,19 @@ def load_case(name: str, importer: Callable[[Path], Any] | None = None) -> Any:
     return case
 
 
-def import_file(path: Path) -> Any:
-    """Run a user's file as a module. It can import the files beside it, as a script could."""
-    if not path.is_file():
-        raise ValueError(f"There is no file {path}. Check the path.")
-    path = path.resolve()
-    name = f"_pyomo_ma_{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
-    sys.modules[name] = module = importlib.util.module_from_spec(spec)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    spec.loader.exec_module(module)
-    return module
-
-
 @dataclass(frozen=True)
 class Setup:
-    """The arguments of a campaign on a case."""
+    """The arguments of a campaign on a case.
+
+    Attributes:
+        with_outputs: If `outputs` is a setting, the function that gives the transformed model for other outputs.
+    """
 
     model: Any
     scheme: Any
     start: Mapping[str, float] | None
     noise: Mapping[str, float] | float | None
+    with_outputs: Callable[[tuple[str, ...]], Any] | None = None
 
 
 def scaled_noise(case: Case, factor: float) -> Mapping[str, float] | float | None:
@@ -144,36 +134,35 @@ def prepare(
 
     model, declared = case.model, dict(case.options)
     if isinstance(model.component("ma"), DirectionalBlockData):
-        declared = {**model.ma.declaration.options, **declared}
-    options = {
-        **declared,
-        **{k: v for k, v in preset.defaults.items() if declared.get(k) is None},
-        **preset.options,
-    }
-    if preset.known_active_set:
-        options["active_set"] = list(case.active_set or ()) or declared.get("active_set")
-        if not (options["active_set"] or given.get("active_set")):
-            raise ValueError(f"The scheme {scheme} needs a known active set. Give the case an `active_set`.")
-    options |= given
-    by_preset = "directions" not in given and declared.get("directions") is None
-    if by_preset and options.get("directions") == "auto" and options.get("uncertain") is None:
-        raise ValueError(
-            f"The scheme {scheme} takes its directions from the uncertain parameters, and the case has none. "
-            "Add `uncertain` to its options, or set directions=None for all directions."
-        )
-    return Setup(_transformed(model, options), preset.scheme, case.start, levels)
+        declared = {**model.ma.declaration.own_options, **declared}
+    options = options_under(preset, scheme, declared, given, case.active_set)
+    if "outputs" not in given:
+        return Setup(_transformed(model, options), preset.scheme, case.start, levels)
+
+    # The set may use the case's names, and the case's units may be for outputs that the set lacks.
+    names = names_in(model, declared) | names_in(model, options)
+    options["units"] = respelled(model, names, options.get("units"))
+    options["outputs"] = with_names(model, names, given["outputs"])
+
+    @cache
+    def with_outputs(spellings: tuple[str, ...]) -> Any:
+        plain = {"outputs": with_names(model, names, spellings), "directions": None, "active_set": None}
+        return _transformed(model, options | plain)
+
+    return Setup(_transformed(model, options), preset.scheme, case.start, levels, with_outputs)
 
 
 def _transformed(model: Any, options: Mapping[str, Any]) -> Any:
-    transformation = pyo.TransformationFactory("ma.directional")
+    """Return a copy of a model, transformed or not, to which the transformation has been applied with these options."""
     if not isinstance(model.component("ma"), DirectionalBlockData):
-        return transformation.create_using(model, **options)
+        return pyo.TransformationFactory("ma.directional").create_using(model, **options)
     memo: dict[Any, Any] = {}
     copy = model.clone(memo=memo)
 
     def copied(spec: Any) -> Any:
+        if isinstance(spec, dict):
+            return {name: copied(item) for name, item in spec.items()}
         return type(spec)(map(copied, spec)) if isinstance(spec, (list, tuple)) else memo.get(id(spec), spec)
 
-    transformation.apply_to(copy, reverse=True)
-    transformation.apply_to(copy, **{name: copied(spec) for name, spec in options.items()})
+    transform_again(copy, copied(dict(options)))
     return copy

@@ -21,6 +21,7 @@ REFUSED, INTERRUPTED = 1, 130  # argparse ends with 2 for a wrong command line
 COMMANDS = {
     "run": ("run", "run a campaign against a simulated plant"),
     "check": ("check", "report on a case's model before any plant run"),
+    "rehearse": ("rehearse", "tell what a campaign would gain and risk, before any plant run"),
     "study": ("study", "compare schemes on simulated plants, over many seeds"),
     "ask": ("trials", "give the next set points, or repeat the pending ones"),
     "tell": ("trials", "record a trial's measurements"),

@@ -9,6 +9,7 @@ from pyomo_ma.advice.diagnosis import open_balances
 from pyomo_ma.campaign.campaign import advisor_of, loop_of
 from pyomo_ma.campaign.explanation import (
     FINEST,
+    counted,
     estimate,
     held_back_by,
     parameter_lines,
@@ -16,6 +17,7 @@ from pyomo_ma.campaign.explanation import (
     sensor_lines,
     with_units,
 )
+from pyomo_ma.campaign.storage.shown import shown_recommendation
 from pyomo_ma.cli import stored
 from pyomo_ma.cli.common import add_values, named_number, once_each
 from pyomo_ma.cli.output import show, spelled
@@ -80,12 +82,14 @@ def _aligned(texts: Mapping[str, str]) -> list[str]:
 def predict(args: argparse.Namespace) -> int:
     with stored.find(args, create=False).open() as campaign:
         table = campaign.predict(once_each(args.inputs), once_each(args.disturbance), also=args.also)
-    units, width = loop_of(campaign).ledger.units, max(map(len, table.index))
-    rows = table.to_dict("index")
-    lines = [
-        f"  {name:<{width}} = {estimate(row['mean'], row['std'], units.get(name))}"
-        for name, row in rows.items()
-    ]
+    ledger, rows = loop_of(campaign).ledger, table.to_dict("index")
+    names = {label.key: label.name for label in ledger.labels.entries.values()}
+    texts = {
+        names.get(key, key): estimate(row["mean"], row["std"], ledger.units.get(key))
+        for key, row in rows.items()
+    }
+    width = max(map(len, texts))
+    lines = [f"  {name:<{width}} = {text}" for name, text in texts.items()]
     return show(
         args, "\n".join(["The plant is expected to give, without its noise:", *lines]), {"predictions": rows}
     )
@@ -97,14 +101,15 @@ def recommend(args: argparse.Namespace) -> int:
         loop = loop_of(campaign)
         advice = advisor_of(loop, once_each(args.disturbance)).recommendation
         gains = campaign.benefit()
-    units, objective = loop.ledger.units, loop.ledger.header["objective"]
+    labels = loop.ledger.labels.keyed_by_names()
+    units, objective = labels.units, labels[loop.ledger.header["objective"]].key
+    advice = advice and shown_recommendation(labels, loop.ledger.header["objective"], advice)
     if advice is None:
         lines = ["No set points are known to meet the limits yet. Make more runs."]
     else:
         width = max(map(len, found.bounds))
-        lines = [
-            f"Hold these set points{' for ' + spelled(advice['disturbances']) if advice['disturbances'] else ''}:"
-        ]
+        conditions = spelled(advice["disturbances"], units)
+        lines = [f"Hold these set points{f' for {conditions}' * bool(conditions)}:"]
         for name, (low, high) in found.bounds.items():
             value = rounded(advice["inputs"][name], (high - low) / FINEST)
             lines.append(f"  {name:<{width}} = {with_units(value, units.get(name))}")
@@ -116,7 +121,9 @@ def recommend(args: argparse.Namespace) -> int:
     if len(gains):
         total, total_std = gains[["total", "total_std"]].iloc[-1]
         benefit = {"runs": len(gains), "total": total, "total_std": total_std}
-        lines.append(
-            f"Gain over the start, in {len(gains)} runs: {estimate(total, total_std, units.get(objective))}."
+        weight = gains.attrs.get("duration", len(gains))
+        mean = estimate(
+            total / weight, total_std / weight, units.get(objective), advice["objective"] if advice else 0
         )
+        lines.append(f"Gain over the start, on average in {counted(len(gains), 'run')}: {mean}.")
     return show(args, "\n".join(lines), (advice or {"inputs": None}) | {"benefit": benefit})

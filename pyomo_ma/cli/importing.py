@@ -195,7 +195,7 @@ def _copy_of(found: stored.Stored) -> Iterator[stored.Stored]:
 def _samples(
     args: argparse.Namespace, found: stored.Stored, expected: Expected, extra: Sequence[str]
 ) -> tuple[Samples, dict[str, str]]:
-    """Return the file's samples in the model's units, with these `extra` columns, and the units that were dropped."""
+    """Return the file's samples in the declared units, with these `extra` columns, and the units that were dropped."""
     names = [*expected.inputs, *expected.disturbances, *expected.outputs]
     samples = read_samples(
         args.data,
@@ -205,7 +205,7 @@ def _samples(
         progress=True,
     )
     samples.units |= once_each(args.unit, names)
-    return samples, convert(samples.values, samples.units, _units_in_model(found))
+    return samples, convert(samples.values, samples.units, _declared_units(found))
 
 
 def _read(args: argparse.Namespace, found: stored.Stored) -> tuple[pd.DataFrame, dict[str, int]]:
@@ -232,7 +232,10 @@ def _read(args: argparse.Namespace, found: stored.Stored) -> tuple[pd.DataFrame,
 
 def _expected(found: stored.Stored) -> Expected:
     declared = block_of(found.setup.model).declaration.structure.disturbances
-    disturbances = {item.component.name: (float(item.low), float(item.high)) for item in declared}
+    disturbances = {
+        label.key: (label.shown(float(item.low)), label.shown(float(item.high)))
+        for label, item in zip(found.disturbances.labels, declared)
+    }
 
     @cache
     def problem() -> Problem:
@@ -240,27 +243,39 @@ def _expected(found: stored.Stored) -> Expected:
             return new_problem(found.setup.model, found.setup.start)
 
     def predict(run: Mapping[str, float]) -> dict[str, float]:
+        conditions = found.disturbances.in_model(np.array([run[name] for name in disturbances]))
         try:
-            then = problem().with_conditions({name: run[name] for name in disturbances})
-            point = then.at(np.array([run[name] for name in found.inputs]))
+            then = problem().with_conditions(dict(zip(found.disturbances.model_names, conditions)))
+            point = then.at(found.set_points.in_model(np.array([run[name] for name in found.inputs])))
         except SolveError:
             return dict.fromkeys(found.outputs, math.nan)
-        return dict(zip(found.outputs, point.outputs.tolist()))
+        return found.sensors.shown(point.outputs)
 
     return Expected(found.bounds, disturbances, found.outputs, predict)
 
 
-def _units_in_model(found: stored.Stored) -> dict[str, Any]:
-    """In a model with units, what has none and lies within 1 is a fraction, to which a percentage converts."""
+def _declared_units(found: stored.Stored) -> dict[str, Any]:
+    """Return the unit in which the campaign takes each column, as the user's text, as Pyomo's units, or as None.
+
+    In a model with units, what has none and lies within 1 is a fraction, to which a percentage converts.
+    """
     block = block_of(found.setup.model)
-    structure = block.declaration.structure
-    components = {item.component.name: item.component for item in structure.disturbances}
+    declaration = block.declaration
+    components = {item.component.name: item.component for item in declaration.structure.disturbances}
     components |= {**block.center, **block.corrected}
-    units = {name: component.get_units() for name, component in components.items()}
-    for name, component in components.items() if structure.has_units else ():
-        size = max(map(abs, found.bounds[name])) if name in found.bounds else component.value
-        if units[name] is None and size is not None and abs(size) <= 1:
-            units[name] = pyomo_units.dimensionless
+    given = {data.name for data, _ in declaration.options.get("units", [])}
+    units = {}
+    for name, component in components.items():
+        label = declaration.labels[name]
+        units[label.key] = label.unit if name in given else component.get_units()
+        size = max(map(abs, found.bounds[label.key])) if label.key in found.bounds else component.value
+        if (
+            declaration.structure.has_units
+            and units[label.key] is None
+            and size is not None
+            and abs(size) <= 1
+        ):
+            units[label.key] = pyomo_units.dimensionless
     return units
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime, timezone
 
@@ -16,6 +16,7 @@ from pyomo_ma.campaign.measurement import measured_values
 from pyomo_ma.campaign.storage.table import own_name
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.constants import TOLERATED
+from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plants.opcua.plant import Listener
 
 ON_BOUND = 1e-3  # of an input's range: a set point that is no further outside counts as on its bound
@@ -38,18 +39,23 @@ def listener_for(campaign: Campaign, bounds: Mapping[str, tuple[float, float]], 
         with loop.changing():
             return loop.ledger.pending_id is None or observing.end_if_due(loop)
 
+    def in_model(names: Sequence[str], values: Mapping[str, float]) -> Array:
+        quantities = loop.problem.named(names)
+        return quantities.in_model(np.array([values[key] for key in quantities.keys]))
+
     def excesses(inputs: Mapping[str, float], sample: Mapping[str, float]) -> dict[str, float]:
         """Return the excesses of the limits that rest on measured outputs. One is NaN if this sample lacks those."""
         problem = loop.problem
         asked = loop.ledger.asked[loop.ledger.pending_id or 0]
         with suppress(SolveError):
             problem = problem.with_conditions(asked.get("disturbances", {}))
-            point = problem.at(np.array([inputs[name] for name in problem.inputs]))
-            values = measured_values(problem, point, np.array([sample[name] for name in problem.outputs]))[1:]
+            point = problem.at(in_model(problem.inputs, inputs))
+            values = measured_values(problem, point, in_model(problem.outputs, sample))[1:]
             values -= np.where(problem.is_strict, problem.overshoot, TOLERATED * problem.limit_scales)
             found: dict[str, float] = {}
             for limit, value in zip(problem.limits, values.tolist()):
-                found[limit.name] = float(np.fmax(value, found.get(limit.name, math.nan)))
+                name = problem.labels[limit.name].name
+                found[name] = float(np.fmax(value, found.get(name, math.nan)))
             return found
         return {}
 

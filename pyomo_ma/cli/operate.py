@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyomo_ma.campaign.campaign import Campaign, loop_of
+from pyomo_ma.campaign.explanation import with_units
 from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.shown import shown_event
 from pyomo_ma.campaign.storage.table import column
 from pyomo_ma.campaign.trend import recent_levels
 from pyomo_ma.campaign.trial import Trial
@@ -19,7 +21,6 @@ from pyomo_ma.cli.output import output_file, show, spelled, trial_data
 from pyomo_ma.cli.trials import result
 from pyomo_ma.errors import TrialFailed
 from pyomo_ma.modeling.block import block_of
-from pyomo_ma.modeling.structure import Structure
 
 if TYPE_CHECKING:
     from pyomo_ma.plants.opcua.plant import Measurement, OpcUaPlant
@@ -67,11 +68,9 @@ def operate(args: argparse.Namespace) -> int:
         raise ValueError(f"--report would overwrite {args.report}. Give a name that ends in .html.")
     with OpcUaPlant(args.config, write=args.write) as plant:
         found = stored.find(args, create=True)
-        structure = block_of(found.setup.model).declaration.structure
-        disturbances = [item.component.name for item in structure.disturbances]
         if not found.is_new:
             plant.namespaces.update(store.read(args.store).cached_summary.get("namespaces", {}))
-        plant.connect(found.inputs, found.outputs, disturbances, bounds=found.bounds)
+        plant.connect(found.inputs, found.outputs, found.disturbances.keys, bounds=found.bounds)
         with _open(found, plant, settling_of(plant)) as campaign:
             loop_of(campaign).journal.save_summary({"namespaces": plant.namespaces})
             listen(plant, listener_for(campaign, found.bounds, observes=bool(settling_of(plant))))
@@ -79,7 +78,7 @@ def operate(args: argparse.Namespace) -> int:
             runs = args.runs or (args.until or found.case.runs) - done
             if runs < 1:
                 logger.warning("%s has %d plant runs already. Give --runs N for more.", args.store, done)
-            operation = _Operation(args, campaign, plant, found.bounds, _watching_limits(structure))
+            operation = _Operation(args, campaign, plant, found.bounds, _watching_limits(found))
             operation.write_report()  # now, so that a file that cannot be written is refused before any move
             operation.run(runs)
             operation.finish(write=args.write and runs > 0)
@@ -113,17 +112,15 @@ def _open(found: stored.Stored, plant: OpcUaPlant, settling: timedelta | None) -
         ) from None
 
 
-def _watching_limits(structure: Structure) -> set[str]:
+def _watching_limits(found: stored.Stored) -> set[str]:
     """The outputs without which a limit would go unwatched."""
-    return {output for limit in structure.limits for output in structure.reached_by[limit.name]}
+    declaration = block_of(found.setup.model).declaration
+    reaching = (declaration.structure.reached_by[limit.name] for limit in declaration.structure.limits)
+    return {declaration.labels[output].key for outputs in reaching for output in outputs}
 
 
 def _within(inputs: dict[str, float], bounds: Bounds) -> dict[str, float]:
     return {name: min(max(inputs[name], low), high) for name, (low, high) in bounds.items()}
-
-
-def _under(disturbances: dict[str, float]) -> str:
-    return f" for {spelled(disturbances)}" if disturbances else ""
 
 
 @dataclass
@@ -165,7 +162,7 @@ class _Operation:
             text = f"No set points are known to meet every limit. The plant {outcome}."
         else:
             outcome = "The plant is set to it." if moved else "It was not written."
-            text = f"Recommended{_under(disturbances)}: {spelled(recommended)}. {outcome}"
+            text = f"Recommended{self._under(disturbances)}: {self._spelled(recommended)}. {outcome}"
         finished = {"event": "finished", "best": self.campaign.best, "written": moved}
         show(self.args, text, finished | {"recommended": recommended, "disturbances": disturbances})
 
@@ -178,7 +175,7 @@ class _Operation:
             logger.warning("The set points are left as they are, since %s.", change)
             return False
         except TrialFailed as error:
-            raise OSError(f"The plant could not be moved to {spelled(target)}: {error}") from None
+            raise OSError(f"The plant could not be moved to {self._spelled(target)}: {error}") from None
         return True
 
     def _run_trial(self) -> bool:
@@ -215,7 +212,8 @@ class _Operation:
 
     def _show_observed(self, trial: Trial) -> None:
         """Show the run that the campaign has made of a trial's trend."""
-        told = loop_of(self.campaign).ledger.results[trial.id]
+        ledger = loop_of(self.campaign).ledger
+        told = shown_event(ledger.labels, ledger.header, ledger.results[trial.id])
         text, data = result(self.campaign, trial.id)
         ended = f"These are the steady states that its trend points to. It ended for this reason: {told['ended']}."
         fields = {"ended": told["ended"], "disturbances": told.get("disturbances", {})}
@@ -225,7 +223,7 @@ class _Operation:
         self.plant.wait_while_off()
         disturbances = self._disturbances()
         trial = self.campaign.ask(disturbances=disturbances or None, time=self._now())
-        text = f"Trial {trial.id} ({trial.kind}){_under(disturbances)}: {spelled(trial.inputs)}"
+        text = f"Trial {trial.id} ({trial.kind}){self._under(disturbances)}: {self._spelled(trial.inputs)}"
         asked = {"event": "asked", **trial_data(trial), "disturbances": disturbances}
         show(self.args, f"{text}\n{trial.explanation}".rstrip(), asked)
         return trial
@@ -246,7 +244,10 @@ class _Operation:
             logger.error("Trial %d is still pending. The plant had given %r.", trial.id, measured)
             raise
         text, data = result(self.campaign, trial.id)
-        noise = ", ".join(f"{name} {level:.2g}" for name, level in measured.noise.items())
+        units = loop_of(self.campaign).ledger.units
+        noise = ", ".join(
+            with_units(f"{name} {level:.2g}", units.get(name)) for name, level in measured.noise.items()
+        )
         told = {"event": "told", **data, "noise": measured.noise, "disturbances": measured.disturbances}
         if measured.crossed:
             text += (
@@ -259,8 +260,15 @@ class _Operation:
         """Return their recent levels. A campaign that observes the trend knows them best."""
         loop, levels = loop_of(self.campaign), self.plant.disturbances()
         if loop.ledger.trend:
-            levels |= recent_levels(loop.problem, loop.ledger, datetime.now(timezone.utc).timestamp())
+            now = datetime.now(timezone.utc).timestamp()
+            levels |= loop.ledger.labels.shown(recent_levels(loop.problem, loop.ledger, now))
         return levels
+
+    def _spelled(self, values: dict[str, float]) -> str:
+        return spelled(values, loop_of(self.campaign).ledger.units)
+
+    def _under(self, disturbances: dict[str, float]) -> str:
+        return f" for {self._spelled(disturbances)}" if disturbances else ""
 
     def _now(self) -> datetime | None:
         """None for a store whose times are numbers, since their unit and origin are unknown."""

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pyomo_ma.campaign.explanation import with_units
 from pyomo_ma.campaign.trial import Trial
 
 
@@ -21,9 +22,13 @@ def show(args: argparse.Namespace, text: str, data: Mapping[str, Any]) -> int:
     return 0
 
 
-def spelled(values: Mapping[str, float | None]) -> str:
+def spelled(values: Mapping[str, float | None], units: Mapping[str, str] | None = None) -> str:
+    """Return some values as text, each with its name and with its unit if it has one."""
     return ", ".join(
-        f"{name} not measured" if value is None else f"{name} = {value:.6g}" for name, value in values.items()
+        f"{name} not measured"
+        if value is None
+        else with_units(f"{name} = {value:.6g}", (units or {}).get(name))
+        for name, value in values.items()
     )
 
 

@@ -75,8 +75,9 @@ def _latest(items: Sequence[object]) -> str:
 
 
 def status(args: argparse.Namespace) -> int:
-    ledger = store.read(source(args))
-    header, history, pending = ledger.header, history_table(ledger), ledger.pending
+    stored = store.read(source(args))
+    ledger, pending = stored.shown(for_people=True), stored.pending
+    header, history, units = ledger.header, history_table(ledger), ledger.units
     counts = {
         "runs": len(history.rows),
         "imported": sum(row[history.heading("kind")] == "past" for row in history.rows),
@@ -97,15 +98,16 @@ def status(args: argparse.Namespace) -> int:
             MARK,
         ]
         last = [row | {MARK: _mark(ledger, row[ours[0]], aside)} for row in history.rows[-5:]]
-        lines.append(Table(shown, last).text())
+        in_units = dict.fromkeys(shown, "") | units | {ours[2]: units.get(header["objective"], "")}
+        lines.append(Table(shown, [in_units] * bool(units) + last).text())
         newest = last[-1][ours[0]]
         lines += [f"In trial {newest}, {limit['text']}" for limit in ledger.broken(newest)]
     if run := ledger.results.get(history.attrs["best"]):
         best = ledger.named(run["inputs"])
         objective = None if is_missing(run["values"][0]) else header["sense"] * run["values"][0]
         lines.append(
-            f"Best run: {spelled(best)}"
-            + ("." if objective is None else f", with {header['objective']} = {objective:.6g}.")
+            f"Best run: {spelled(best, units)}"
+            + ("." if objective is None else f", with {spelled({header['objective']: objective}, units)}.")
         )
     elif history.rows:
         lines.append("No run has met every bound and limit yet.")

@@ -9,12 +9,13 @@ from collections.abc import Mapping
 import pandas as pd
 from tqdm import tqdm
 
-from pyomo_ma.campaign.storage.table import column
+from pyomo_ma.campaign.explanation import counted
+from pyomo_ma.campaign.storage.table import column, label_in
 from pyomo_ma.cases.case import Case
 from pyomo_ma.cases.catalog import load_case
 from pyomo_ma.cli import common
-from pyomo_ma.cli.output import output_file, picture_file
-from pyomo_ma.studies.plan import load_scheme
+from pyomo_ma.cli.output import output_file, picture_file, spelled
+from pyomo_ma.schemes.files import load_scheme
 from pyomo_ma.studies.scores import in_hours, tracking
 from pyomo_ma.studies.simulation import simulate
 
@@ -64,7 +65,7 @@ def summary(case: Case, history: pd.DataFrame, best: Mapping[str, float] | None)
         if len(operating)
         else []
     )
-    lines = [f"{'run':>5}  {history.attrs['objective']} of the plant, without noise"]
+    lines = [f"{'run':>5}  {label_in(history, history.attrs['objective'])} of the plant, without noise"]
     lines += [
         f"{i + 1:>5}  {objective[i]:.6g}" + "  (violates a limit)" * bool(column(history, "violation")[i])
         for i in shown
@@ -81,10 +82,8 @@ def summary(case: Case, history: pd.DataFrame, best: Mapping[str, float] | None)
         )
     violations = int(column(history, "violation").sum())
     lines.append(
-        f"{len(history)} plant runs: {violations} violated a limit by more than 1 %, {failed.sum()} failed."
+        f"{counted(len(history), 'plant run')}: {violations} violated a limit by more than 1 %, {failed.sum()} failed."
     )
     if best is None:
         return "\n".join([*lines, "No run was measured to meet every limit."])
-    return "\n".join(
-        [*lines, "Best run: " + ", ".join(f"{name} = {value:.6g}" for name, value in best.items())]
-    )
+    return "\n".join([*lines, f"Best run: {spelled(best, history.attrs['units'])}"])

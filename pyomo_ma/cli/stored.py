@@ -20,11 +20,13 @@ from pyomo_ma.campaign.campaign import Campaign, campaign_on
 from pyomo_ma.campaign.loop import Loop
 from pyomo_ma.campaign.opening import Arguments
 from pyomo_ma.campaign.storage import store
+from pyomo_ma.campaign.storage.identity import is_same_argument
 from pyomo_ma.cases.case import Case
 from pyomo_ma.cases.catalog import Setup, load_case, prepare
 from pyomo_ma.cli import common
 from pyomo_ma.cli.output import add_json
-from pyomo_ma.modeling.block import block_of
+from pyomo_ma.modeling.block import block_of, named
+from pyomo_ma.modeling.naming import Named
 from pyomo_ma.schemes.registry import describe
 
 logger = logging.getLogger(__name__)
@@ -61,17 +63,33 @@ class Stored:
     setup: Setup
     command: dict[str, Any]
     is_new: bool
-    bounds: dict[str, tuple[float, float]]
-    outputs: list[str]
+    set_points: Named
+    sensors: Named
+    disturbances: Named
 
     @property
     def inputs(self) -> list[str]:
-        return list(self.bounds)
+        return self.set_points.keys
+
+    @property
+    def outputs(self) -> list[str]:
+        return self.sensors.keys
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The bounds of each input, in the user's names and units."""
+        variables = block_of(self.setup.model).declaration.structure.inputs
+        labelled = zip(self.set_points.labels, variables)
+        return {
+            label.key: (label.shown(float(var.lb)), label.shown(float(var.ub))) for label, var in labelled
+        }
 
     @property
     def start(self) -> dict[str, float] | None:
         """The case's, with what --start gives in place of its values."""
-        return {**(self.setup.start or {}), **common.once_each(self.args.start)} or None
+        given = [self.setup.start or {}, common.once_each(self.args.start)]
+        of_case, of_command = (self.set_points.keyed("start", values, may_share=True) for values in given)
+        return of_case | of_command or None
 
     def open(self, settling: float | timedelta | None = None) -> Campaign:
         """Return the campaign. A `settling` time replaces the stored one."""
@@ -105,16 +123,15 @@ def find(args: argparse.Namespace, *, create: bool) -> Stored:
         }
         setup = prepare(case, command["scheme"], command["set"], command["noise"])
     block = block_of(setup.model)
-    outputs = list(block.corrected)
-    same_outputs = header.get("outputs") == outputs
-    if (
-        same_outputs
-        and args.noise is None
-        and read_noise(outputs, setup.noise) not in (None, header["noise"])
-    ):
-        logger.warning("The case's noise is not what %s was started with, which still holds.", args.store)
-    bounds = {var.name: (float(var.lb), float(var.ub)) for var in block.declaration.structure.inputs}
-    return Stored(args, case, setup, describe(command), is_new, bounds, outputs)
+    sensors = named(block, block.corrected)
+    if header.get("outputs") == sensors.model_names and args.noise is None:
+        noise = read_noise(sensors, setup.noise)
+        if noise is not None and not is_same_argument(header["noise"], noise):
+            logger.warning("The case's noise is not what %s was started with, which still holds.", args.store)
+    disturbances = named(block, [item.component.name for item in block.declaration.structure.disturbances])
+    return Stored(
+        args, case, setup, describe(command), is_new, named(block, block.center), sensors, disturbances
+    )
 
 
 def _point_out_namesakes(path: Path) -> None:

@@ -8,7 +8,6 @@ import math
 from typing import Any
 
 from pyomo_ma.campaign.campaign import Campaign, loop_of
-from pyomo_ma.campaign.explanation import with_units
 from pyomo_ma.cli import stored
 from pyomo_ma.cli.common import add_values, named_measurement, named_number, once_each, time_value
 from pyomo_ma.cli.output import show, spelled, trial_data
@@ -86,18 +85,16 @@ def _trial(campaign: Campaign, args: argparse.Namespace) -> int:
 def result(campaign: Campaign, trial: int) -> tuple[str, dict[str, Any]]:
     """A told trial, in words and as data."""
     ledger = loop_of(campaign).ledger
-    header, told = ledger.header, ledger.results[trial]
+    header, told, labels = ledger.header, ledger.results[trial], ledger.labels
     inputs = ledger.named(told["inputs"])
-    outputs = {
-        name: None if math.isnan(value) else value for name, value in zip(header["outputs"], told["outputs"])
-    }
-    objective = None if math.isnan(told["values"][0]) else header["sense"] * told["values"][0]
+    measured = labels.shown(dict(zip(header["outputs"], told["outputs"])))
+    outputs = {name: None if math.isnan(value) else value for name, value in measured.items()}
+    label, value = labels[header["objective"]], header["sense"] * told["values"][0]
+    objective = None if math.isnan(value) else label.shown(value)
     broken, missing = ledger.broken(trial), ledger.missing(trial)
-    lines = [f"Trial {trial}: {spelled(outputs)} at {spelled(inputs)}."]
+    lines = [f"Trial {trial}: {spelled(outputs, ledger.units)} at {spelled(inputs, ledger.units)}."]
     if objective is not None:
-        lines[0] += (
-            f" {header['objective']} = {with_units(f'{objective:.6g}', ledger.units.get(header['objective']))}."
-        )
+        lines[0] += f" {label.name} = {label.text(value)}."
     lines += [limit["text"] for limit in broken]
     if missing:
         lines.append(f"If {', '.join(missing)} comes later, add it with `pyomo-ma amend --trial {trial}`.")
@@ -106,32 +103,36 @@ def result(campaign: Campaign, trial: int) -> tuple[str, dict[str, Any]]:
 
 
 def ask(args: argparse.Namespace) -> int:
-    found, disturbances = stored.find(args, create=True), once_each(args.disturbance)
+    found = stored.find(args, create=True)
+    disturbances = found.disturbances.keyed("--disturbance", once_each(args.disturbance))
     with found.open() as campaign:
         loop, before = loop_of(campaign), campaign.pending
         time = args.time
         if time is None and loop.ledger.time_kind is str:
             time = time_value("now")
         trial = campaign.ask(disturbances=disturbances or None, time=time)
-        assumed = [name for name in loop.problem.disturbances if name not in disturbances]
+        assumed = [name for name in found.disturbances.keys if name not in disturbances]
         if assumed and trial != before:
             logger.warning(
                 "No value is given for %s. Unless it is as assumed, ask again with --disturbance.",
                 listing(assumed),
             )
     note = "Still pending. " if trial == before else f"Started {args.store}. " * found.is_new
-    asked = loop.ledger.asked[trial.id].get("disturbances", {})
-    lines = [f"{note}{trial}", *([f"It is for {spelled(asked)}."] if asked else [])]
+    units = loop.ledger.units
+    asked = loop.ledger.labels.shown(loop.ledger.asked[trial.id].get("disturbances", {}))
+    lines = [f"{note}{trial}", *([f"It is for {spelled(asked, units)}."] if asked else [])]
     if loop.ledger.trend:
         lines.append("Give the plant's trend to `import --settling` as it comes, and ask again.")
     else:
-        lines.append(f"At steady state, tell {', '.join(found.outputs)}.")
+        wanted = (f"{name} ({units[name]})" if name in units else name for name in found.outputs)
+        lines.append(f"At steady state, tell {', '.join(wanted)}.")
     return show(args, "\n".join(lines), trial_data(trial) | {"outputs": found.outputs, "disturbances": asked})
 
 
 def tell(args: argparse.Namespace) -> int:
     outputs, applied = once_each(args.outputs), once_each(args.applied)
     found = stored.find(args, create=False)
+    applied = found.set_points.keyed("--applied", applied)
     if inputs := [name for name in outputs if name in found.inputs and name not in found.outputs]:
         raise ValueError(
             f"{inputs[0]} is an input. Give it as --applied {inputs[0]}=VALUE; nothing has changed."

@@ -68,7 +68,7 @@ def screen(fitter: Fitter, conditioned: PlantEstimate, new: Run) -> Memory:
         return memory.with_runs_back(aside)
 
     if rows:
-        names = listing([context.problem.modified[row] for row in rows])
+        names = listing(context.problem.labels.names(context.problem.modified[row] for row in rows))
         logger.warning("Trial %d is far from what was expected in %s, which is set aside.", new.trial, names)
     for row in rows:
         memory = memory.with_value_aside(new.trial, row)
@@ -147,7 +147,7 @@ def _density_afresh(estimate: PlantEstimate, left_out: tuple[int, Run] | None = 
 
 
 def _with_culprit_aside(context: Context, memory: Memory, culprit: Run, row: int) -> Memory:
-    name = context.problem.modified[row]
+    name = context.problem.labels[context.problem.modified[row]].name
     logger.warning("Trial %d does not fit the later runs in %s, which is set aside.", culprit.trial, name)
     return memory.with_value_aside(culprit.trial, row)
 

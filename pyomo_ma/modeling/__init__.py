@@ -3,7 +3,8 @@
 Nothing in this package solves the model. The transformation goes through three stages:
 
 1. It reads the options. `declaration` turns the user's spellings into components, `options`, `resolution` and
-   `overshoot` check them against the model, and `set_points` puts a Var in the place of each Param that is an input.
+   `overshoot` check them against the model, `naming` and `units` read the plant's own names and units, the latter
+   by the table in `plant_units`, and `set_points` puts a Var in the place of each Param that is an input.
 2. It analyses the model. `equations` matches each state with an equality, `copies` finds the other names of
    each measured quantity, `conversions` the states that it gives in other units, and `flow` follows the
    measurements to the cost and the limits. `balances` finds what ties the measurements together. `analysis` runs
@@ -11,7 +12,7 @@ Nothing in this package solves the model. The transformation goes through three 
 3. It builds the block. `building` adds and removes it, `consistency` gives its components their units, and
    `block` defines its class.
 
-Later layers use `edits`, `units` and `upstream` to inspect a transformed model. `formulas`, `graphs`, `linear`
+Later layers use `edits` and `upstream` to inspect a transformed model. `formulas`, `graphs`, `linear`
 and `unit_factors` are tools for the second stage.
 
 Terms:

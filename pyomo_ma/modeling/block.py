@@ -6,7 +6,7 @@ The block holds the modified problem as Pyomo components. building.py adds it to
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +14,12 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData, declare_custom_block
 
+from pyomo_ma.labels import Labels
 from pyomo_ma.modeling.consistency import bounded_expression
+from pyomo_ma.modeling.naming import Named
 from pyomo_ma.modeling.set_points import Rewritten
 from pyomo_ma.modeling.structure import Structure
+from pyomo_ma.modeling.units import labels_of
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.validation import is_finite, listing
 
@@ -53,6 +56,8 @@ class Declaration:
         spectrum: The model's `Spectrum`, or None until it is computed.
         optimum: The inputs followed by the states at the model's optimum, or None if the transformation did not
             need to find it. Shape (n_inputs + n_states,).
+        overruled: The user's own values of those options that a named scheme has set otherwise.
+        cached_labels: The `labels`, or None until they are needed.
     """
 
     structure: Structure
@@ -69,12 +74,35 @@ class Declaration:
     directions: Array | None = None
     spectrum: Any = None
     optimum: Array | None = None
+    overruled: dict[str, Any] = field(default_factory=dict)
+    cached_labels: Labels | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle, which lacks the last two fields if an earlier release made it."""
+        vars(self).update({"overruled": {}, "cached_labels": None} | state)
+
+    @property
+    def own_options(self) -> dict[str, Any]:
+        """The options as the user has declared them."""
+        return self.options | self.overruled
+
+    @property
+    def labels(self) -> Labels:
+        """The names and units in which the user gives and gets each quantity."""
+        self.cached_labels = self.cached_labels or labels_of(self.structure, self.options)
+        return self.cached_labels
 
     @property
     def resolution(self) -> Array:
-        """Each input's grid step in its own units, or 0 for an input without a grid. Shape (n_inputs,)."""
+        """Each input's grid step in the model's units, or 0 for an input without a grid. Shape (n_inputs,)."""
         steps = {component.name: step for component, step in self.options["resolution"]}
-        return np.array([steps.get(var.name, 0.0) for var in self.structure.inputs])
+        names = [var.name for var in self.structure.inputs]
+        return np.array([self.labels[name].of_changes.in_model(steps.get(name, 0.0)) for name in names])
+
+    @property
+    def grid_origin(self) -> Array:
+        """The value of each input that the user knows as 0, from which its grid counts. Shape (n_inputs,)."""
+        return np.array([self.labels[var.name].in_model(0.0) for var in self.structure.inputs])
 
     @property
     def unit(self) -> Array:
@@ -107,6 +135,8 @@ class DirectionalBlockData(BlockData):
     ) -> None:
         """Set the modifiers, for a loop of your own. What is not given keeps its value.
 
+        The names may be your own or the model's. All values are in the model's units.
+
         Args:
             center: `{input name: value}` for every input: the point where the modifiers were measured. Setting
                 it turns on the trust region, and holds the constraints of `active_set` at their bounds.
@@ -117,6 +147,7 @@ class DirectionalBlockData(BlockData):
         Raises:
             ValueError: If a name is unknown, a value is invalid or the centre is missing. Nothing is set then.
         """
+        center, zeroth_order, first_order = map(self._by_model_names, (center, zeroth_order, first_order))
         changes = [(self.center, center), (self.zeroth_order, zeroth_order), (self.first_order, first_order)]
         for param, values in changes:
             _require_finite_entries(param, values or {})
@@ -136,6 +167,15 @@ class DirectionalBlockData(BlockData):
         if radius is not None:
             self.radius.set_value(float(radius))
         self.set_centered(has_center)
+
+    def _by_model_names(self, values: Mapping[Any, float] | None) -> dict[Any, float] | None:
+        """Return the values with the model's names in their keys, in place of any of the user's own."""
+        own = {label.key: name for name, label in self.declaration.labels.entries.items()}
+
+        def renamed(key: Any) -> Any:
+            return tuple(map(renamed, key)) if isinstance(key, tuple) else own.get(key, key)
+
+        return None if values is None else {renamed(key): value for key, value in values.items()}
 
     def spectrum(self) -> pd.DataFrame:
         """Return a table of the directions in the inputs, with one row for each.
@@ -191,6 +231,11 @@ def block_of(model: Any) -> Any:
             "inputs=...) first, and pass the block that it was applied to."
         )
     return block
+
+
+def named(block: Any, model_names: Iterable[str]) -> Named:
+    """Return some quantities of the model that has this `ma` block, as the user gives and gets them."""
+    return Named.of(block.parent_block(), block.declaration.labels, list(model_names))
 
 
 def original_bounds(declaration: Declaration) -> Iterator[tuple[Any, tuple[float, float]]]:

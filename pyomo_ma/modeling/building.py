@@ -27,6 +27,7 @@ from pyomo_ma.modeling.declaration import Ranged, expression_of
 from pyomo_ma.modeling.equations import active
 from pyomo_ma.modeling.set_points import SetPoint, restore_parameters
 from pyomo_ma.modeling.structure import Structure
+from pyomo_ma.modeling.units import labels_of
 from pyomo_ma.nlp.expressions import LeafReader, Substitution, is_same, plus
 from pyomo_ma.nlp.pyomo_private import given_bounds, set_given_bounds
 
@@ -55,6 +56,7 @@ def build_block(
     block.declaration = declaration
     with ExitStack() as undo:
         undo.callback(remove_block, block)
+        declaration.cached_labels = labels_of(structure, options)
         _add_set_points(block, [var for var in structure.inputs if isinstance(var, SetPoint)])
         _free_inputs(declaration, inputs)
         _ModifiedProblem(block).add_components()
@@ -84,6 +86,16 @@ def remove_block(block: Any) -> None:
         component.activate()
     restore_parameters(declaration.rewritten)
     block.parent_block().del_component(block)
+
+
+def edited_bounds(declaration: Declaration) -> dict[str, tuple[Any, Any]]:
+    """Return the present bounds of each input whose bounds the user has changed since the transformation, by name."""
+    inputs = set(map(id, declaration.structure.inputs))
+    return {
+        var.name: given_bounds(var)
+        for var, as_left in declaration.bounds
+        if id(var) in inputs and not all(map(is_same, given_bounds(var), as_left))
+    }
 
 
 def corrected_in_place(block: Any) -> dict[int, Any]:

@@ -12,18 +12,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.units_container import UnitsError
 from pyomo.network import Port
-
-# In grid steps. It lets a bound of 0.3 count as a multiple of 0.1, although 0.3 / 0.1 is just below 3.
-GRID_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,7 @@ def components(block: Any, spec: Any, option: str) -> list[Any]:
             raise ValueError(f"{option}: {spec.name} is an immutable Param. Declare it with mutable=True.")
         found = list(spec.values()) if spec.is_indexed() else [spec]
     elif isinstance(spec, Iterable) and not isinstance(spec, Mapping):
-        return [data for item in _in_order(spec) for data in components(block, item, option)]
+        return [data for item in in_order(spec) for data in components(block, item, option)]
     else:
         raise ValueError(f"{option}: {spec!s} is not a component of the model. {_remedy(spec, option)}")
     if not found:
@@ -69,7 +66,7 @@ def components(block: Any, spec: Any, option: str) -> list[Any]:
     return found
 
 
-def _in_order(spec: Iterable[Any]) -> list[Any]:
+def in_order(spec: Iterable[Any]) -> list[Any]:
     """Return the items as a list, which is sorted if they come as a set.
 
     A set of names has another order in every process, and a store would take that for another problem.
@@ -84,26 +81,31 @@ def _remedy(spec: Any, option: str) -> str:
     if isinstance(spec, Mapping):
         return f"Give a list of {entries}, not a dict."
     if isinstance(spec, Real):
-        return (
-            f"Give a list of {entries}. A member of an immutable Param is a plain number: use mutable=True."
-        )
+        return f"Give {entries}. A member of an immutable Param is a plain number: use mutable=True."
     if option == "balances":
         return "Give an equality Constraint of the model."
     return "Give a Var, or put the expression in a named Expression."
 
 
-def _find(block: Any, name: Any, option: str) -> Any:
-    """Return the component or slice of this name, relative to the block or else to the whole model."""
+def lookup(block: Any, name: Any) -> Any:
+    """Return the component or slice of this name, relative to the block or else to the whole model, or None."""
     for scope in (block, block.model()):
-        try:
-            found = scope.find_component(name)
-        except (OSError, ValueError, KeyError, TypeError):  # Pyomo's parser raises OSError for bad syntax
-            found = None
-        if isinstance(found, Real):
-            raise ValueError(f"{option}: {name} is an immutable Param. Declare it with mutable=True.")
-        if found is not None:
-            return found
-    raise ValueError(f"{option}: the model has no component named {str(name)!r}. Check the spelling.")
+        with suppress(
+            OSError, ValueError, KeyError, TypeError
+        ):  # Pyomo's parser raises OSError for bad syntax
+            if (found := scope.find_component(name)) is not None:
+                return found
+    return None
+
+
+def _find(block: Any, name: Any, option: str) -> Any:
+    """Return the component or slice of this name, or raise a ValueError."""
+    found = lookup(block, name)
+    if isinstance(found, Real):
+        raise ValueError(f"{option}: {name} is an immutable Param. Declare it with mutable=True.")
+    if found is None:
+        raise ValueError(f"{option}: the model has no component named {str(name)!r}. Check the spelling.")
+    return found
 
 
 def _is_range(spec: Any) -> bool:
@@ -136,7 +138,7 @@ def entries_of(spec: Any) -> list[Any]:
     # These can be iterated over, but are one entry each.
     if _is_range(spec) or isinstance(spec, (str, Mapping, IndexedComponent_slice)) or hasattr(spec, "ctype"):
         return [spec]
-    return _in_order(spec) if isinstance(spec, Iterable) else [spec]
+    return in_order(spec) if isinstance(spec, Iterable) else [spec]
 
 
 def pairs_of(spec: Any, option: str, key: str, value: str) -> Sequence[Any]:
@@ -298,14 +300,6 @@ def read_inputs(block: Any, spec: Any) -> list[Ranged]:
                 f"inputs: {var.name} has the bounds {low} and {high}, outside its domain {var.domain}. Change one."
             )
     return inputs
-
-
-def grid_ends(low: Any, high: Any, step: Any) -> tuple[Any, Any]:
-    """Return the smallest and the largest whole number k for which `low <= k * step <= high`, as floats.
-
-    The arguments are numbers, or arrays of one shape, in the units of the inputs. `step` is positive.
-    """
-    return np.ceil(low / step - GRID_ROUNDING), np.floor(high / step + GRID_ROUNDING)
 
 
 def require_measurable(data: Any) -> None:

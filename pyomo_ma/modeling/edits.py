@@ -27,10 +27,19 @@ def refuse_edits(block: Any) -> None:
     Mutable Params, the values of fixed Vars and the inputs' bounds may change freely.
     """
     if block.parent_block() is None:
-        raise ValueError("The transformation has been reversed. Apply it again and make a new Campaign.")
+        raise ValueError(
+            "The transformation has been reversed, or replaced for another campaign's scheme. Make a new Campaign, "
+            "on a transformed model of its own."
+        )
     inputs = block.declaration.structure.inputs
     if unbounded := [var for var in inputs if None in var.bounds or var.lb > var.ub]:
         raise ValueError(f"{listing(unbounded)}: an input needs bounds with low <= high. Correct them.")
+    if fixed := [var for var in inputs if var.fixed]:
+        raise ValueError(
+            f"{listing(block.declaration.labels.names(fixed))}: fixed after the transformation. Unfix it. "
+            "To hold an input for a while, give it equal bounds, as in var.bounds = (2, 2). The manual has this recipe "
+            'under "Holding an input".'
+        )
     for kind, components in _find_edits(block).items():
         if components:
             raise ValueError(

@@ -13,9 +13,11 @@ from pyomo_ma.modeling import declaration as read
 from pyomo_ma.modeling.analysis import analyse
 from pyomo_ma.modeling.block import DirectionalBlockData
 from pyomo_ma.modeling.equations import refuse_unsupported
+from pyomo_ma.modeling.naming import NAMED_OPTIONS, declared_names, entries, named_entries, respelled
 from pyomo_ma.modeling.overshoot import read_overshoot, require_limits
 from pyomo_ma.modeling.resolution import read_resolution, require_steps_within_radius
 from pyomo_ma.modeling.structure import Structure
+from pyomo_ma.modeling.units import declared_labels, read_units
 from pyomo_ma.nlp.expressions import LeafReader, Substitution
 from pyomo_ma.nlp.external import require_solver
 from pyomo_ma.numerics.arrays import Array, orthonormal, unit_rows
@@ -26,11 +28,13 @@ def in_copy(spec: Any, model: Any, copy: Any) -> Any:
     """Return the value of an option, with each component of `model` replaced by its counterpart in `copy`.
 
     Args:
-        spec: The value as `resolved` returns it. Lists, tuples and the Params within a bound are searched.
+        spec: The value as `resolved` returns it. Lists, tuples, dicts and the Params within a bound are searched.
             Components outside `model`, and all other values, are returned as they are.
         model: The original model or sub-block.
         copy: Its clone.
     """
+    if isinstance(spec, dict):
+        return {name: in_copy(item, model, copy) for name, item in spec.items()}
     if isinstance(spec, (list, tuple)):
         return type(spec)(in_copy(item, model, copy) for item in spec)
     if hasattr(spec, "parent_block"):  # a component
@@ -57,7 +61,8 @@ def resolved(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
         A new dict. In it `inputs`, `uncertain` and `disturbances` are lists of `(component, low, high)`,
         `resolution` is a list of `(input, step)`, `outputs` is a list of components or None, `balances` is a list
         of equalities, `overshoot` is a list of `(limits, amount)`, `active_set` is a list of components or
-        `(component, side)`, and `solver_options` is a dict. The other options are as given.
+        `(component, side)`, `units` is a list of `(component, unit)`, and `solver_options` is a dict. Where the user
+        has given names, a dict by name stands in place of the list. The other options are as given.
 
     Raises:
         ValueError: If the model cannot be transformed, or an option does not fit it.
@@ -68,19 +73,31 @@ def resolved(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     if options["solver"] is not None:
         require_solver(options["solver"])
 
-    inputs = read.read_inputs(model, options["inputs"])
-    input_components = [item.component for item in inputs]
-    options["inputs"] = _as_tuples(inputs)
-    options["resolution"] = read_resolution(model, options["resolution"], inputs)
-    require_steps_within_radius(inputs, options)
-    if options["outputs"] is not None:
-        options["outputs"] = read.read_outputs(model, options["outputs"], input_components)
+    for option in NAMED_OPTIONS:
+        if isinstance(options[option], Mapping):
+            options[option] = named_entries(model, options[option], option)
+    names = declared_names(options)
+    for option in ("resolution", "overshoot", "active_set"):
+        options[option] = respelled(model, names, options[option])
+    with_units = read.pairs_of(options["units"], "units", "quantity", "unit")
+    options["units"] = read_units(model, [(respelled(model, names, key), unit) for key, unit in with_units])
+    labels = declared_labels(names, options["units"])
 
-    uncertain = read.read_parameters(model, options["uncertain"], input_components, "uncertain")
-    disturbances = read.read_parameters(model, options["disturbances"], input_components, "disturbances")
+    inputs = read.read_inputs(model, entries(options["inputs"]))
+    input_components = [item.component for item in inputs]
+    options["resolution"] = read_resolution(model, options["resolution"], inputs, labels)
+    require_steps_within_radius(inputs, options, labels)
+    uncertain, disturbances = _parameters(model, options, input_components)
     _refuse_uncertain_disturbances(uncertain, disturbances)
-    options["uncertain"] = _as_tuples(uncertain)
-    options["disturbances"] = _as_tuples(disturbances)
+    found: dict[str, list[Any]] = {
+        "inputs": _as_tuples(inputs),
+        "uncertain": _as_tuples(uncertain),
+        "disturbances": _as_tuples(disturbances),
+    }
+    if options["outputs"] is not None:
+        found["outputs"] = read.read_outputs(model, entries(options["outputs"]), input_components)
+    for option, items in found.items():
+        options[option] = dict(zip(options[option], items)) if isinstance(options[option], dict) else items
 
     options["balances"] = read.read_balances(model, options["balances"])
     options["overshoot"] = read_overshoot(model, options["overshoot"])
@@ -88,6 +105,14 @@ def resolved(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     options["active_set"] = [(component, side) if side else component for component, side in active_set]
     options["solver_options"] = dict(options["solver_options"] or {})
     return options
+
+
+def _parameters(model: Any, options: Mapping[str, Any], inputs: Sequence[Any]) -> list[list[read.Ranged]]:
+    """Return the uncertain parameters and the disturbances that the options declare."""
+    return [
+        read.read_parameters(model, entries(options[option]), inputs, option)
+        for option in ("uncertain", "disturbances")
+    ]
 
 
 def _as_tuples(items: Sequence[read.Ranged]) -> list[tuple[Any, Any, Any]]:
@@ -128,9 +153,9 @@ def read_structure(model: Any, inputs: Sequence[read.Ranged], options: dict[str,
             a count, or an array of orthonormal columns with shape (n_inputs, n_directions).
     """
     variables = [item.component for item in inputs]
-    uncertain = read.read_parameters(model, options["uncertain"], variables, "uncertain")
-    disturbances = read.read_parameters(model, options["disturbances"], variables, "disturbances")
-    structure = analyse(model, variables, options["outputs"], uncertain, disturbances, options["balances"])
+    uncertain, disturbances = _parameters(model, options, variables)
+    outputs = entries(options["outputs"])
+    structure = analyse(model, variables, outputs, uncertain, disturbances, options["balances"])
     require_limits(options["overshoot"], structure)
     options["directions"] = _read_directions(options["directions"], len(inputs), len(uncertain))
     return structure

@@ -14,7 +14,7 @@ Entry = tuple[list[Any], float]
 
 
 def read_overshoot(block: Any, spec: Any) -> list[Entry]:
-    """Return the option's entries, with each amount as a number in the units of its limits.
+    """Return the option's entries, with each amount as a number in the unit in which its limits are shown.
 
     Args:
         block: The model or sub-block in which names are looked up.

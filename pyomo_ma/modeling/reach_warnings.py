@@ -7,9 +7,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_ma.labels import Labels
 from pyomo_ma.modeling.structure import Structure, is_sign_or_fraction
 from pyomo_ma.validation import listing
 
@@ -44,21 +46,22 @@ def is_doubtful(structure: Structure, name: str, sign: int, bound: float) -> boo
     return name in structure.unreached or name in structure.inferred
 
 
-def reach_warnings(structure: Structure, stakes: Sequence[Stake]) -> list[str]:
-    """Return the warnings for a model of this structure, with the most important first.
+def reach_warnings(block: Any, stakes: Sequence[Stake]) -> list[str]:
+    """Return the warnings for the model of an `ma` block, with the most important first.
 
     The limits that nothing corrects come first, then those that are estimated, then those that are inferred, and
     the cost comes last. Inequalities come before bounds, most of which a property package has set, and not the user.
 
     Args:
-        structure: The role of each of the model's components.
+        block: The block.
         stakes: The sides of the limits that are worth a warning, the nearest to its bound first.
     """
+    structure, labels = block.declaration.structure, block.declaration.labels
     inequalities = {limit.name for limit in structure.limits if limit.ctype is pyo.Constraint}
     nearest_side: dict[str, Stake] = {}
     for stake in sorted(stakes, key=lambda stake: stake.name not in inequalities):
         nearest_side.setdefault(stake.name, stake)
-    kinds: dict[Callable[[Structure, Stake], str], list[Stake]] = {
+    kinds: dict[Callable[[Structure, Labels, Stake], str], list[Stake]] = {
         _unreached: [],
         _estimated: [],
         _inferred: [],
@@ -69,73 +72,80 @@ def reach_warnings(structure: Structure, stakes: Sequence[Stake]) -> list[str]:
         else:
             kinds[_inferred].append(stake)
 
-    messages = [_only_shared(structure)] if structure.shared_constants else []
+    messages = [_only_shared(structure, labels)] if structure.shared_constants else []
     for word, group in kinds.items():
-        messages += [word(structure, stake) for stake in group[:MOST_OWN_MESSAGES]]
+        messages += [word(structure, labels, stake) for stake in group[:MOST_OWN_MESSAGES]]
         if others := [stake.name for stake in group[MOST_OWN_MESSAGES:]]:
-            messages[-1] += f" The same holds for {listing(others, MOST_NAMED)}."
+            messages[-1] += f" The same holds for {_listed(labels, others)}."
     if structure.objective.name in structure.unreached:
-        messages.append(_cost(structure))
+        messages.append(_cost(structure, labels))
     return messages
 
 
-def _numbers(stake: Stake) -> str:
+def _listed(labels: Labels, quantities: Sequence[Any]) -> str:
+    return listing(labels.names(quantities), MOST_NAMED)
+
+
+def _numbers(labels: Labels, stake: Stake) -> str:
     """Return a sentence that says how near a limit can come to its bound."""
-    bound = f"{'upper' if stake.sign > 0 else 'lower'} bound of {stake.bound:.6g}"
+    label = labels[stake.name]
+    bound = f"{'upper' if stake.sign > 0 else 'lower'} bound of {label.text(stake.bound)}"
     if stake.value is None:
         return f"The model could not be solved to tell how near it comes to its {bound}."
     direction = "raise" if stake.sign > 0 else "lower"
     return (
-        f"The model has it at {stake.value:.4g}, and the inputs can {direction} it by about {stake.move:.3g}, "
-        f"against its {bound}."
+        f"The model has it at {label.text(stake.value, 4)}, and the inputs can {direction} it by about "
+        f"{label.of_changes.text(stake.move, 3)}, against its {bound}."
     )
 
 
-def _depends(structure: Structure, name: str) -> str:
+def _depends(structure: Structure, labels: Labels, name: str) -> str:
     """Return the clause that says what is unreached in the cost or a limit."""
-    return f"{name} depends on {listing(structure.unreached[name], MOST_NAMED)}, which no measured output reaches"
+    unreached = _listed(labels, structure.unreached[name])
+    return f"{labels[name].name} depends on {unreached}, which no measured output reaches"
 
 
-def _unreached(structure: Structure, stake: Stake) -> str:
+def _unreached(structure: Structure, labels: Labels, stake: Stake) -> str:
     return (
-        f"{_depends(structure, stake.name)}. {_numbers(stake)} The plant may break the limit unnoticed. Measure it, "
-        "or declare in `uncertain` the doubtful parameter that moves both it and an output."
+        f"{_depends(structure, labels, stake.name)}. {_numbers(labels, stake)} The plant may break the limit "
+        "unnoticed. Measure it, or declare in `uncertain` the doubtful parameter that moves both it and an output."
     )
 
 
-def _estimated(structure: Structure, stake: Stake) -> str:
+def _estimated(structure: Structure, labels: Labels, stake: Stake) -> str:
     return (
-        f"{stake.name} is not measured, and is only estimated through the uncertain "
-        f"{listing(structure.estimated_through[stake.name], MOST_NAMED)}. {_numbers(stake)} The default scheme keeps "
-        "it by that estimate, with a back-off. Measure it if the model may be wrong in other ways too."
+        f"{labels[stake.name].name} is not measured, and is only estimated through the uncertain "
+        f"{_listed(labels, structure.estimated_through[stake.name])}. {_numbers(labels, stake)} The default scheme "
+        "keeps it by that estimate, with a back-off. Measure it if the model may be wrong in other ways too."
     )
 
 
-def _inferred(structure: Structure, stake: Stake) -> str:
+def _inferred(structure: Structure, labels: Labels, stake: Stake) -> str:
     return (
-        f"{stake.name}: not measured, but inferred from {listing(structure.reached_by[stake.name], MOST_NAMED)} "
-        f"through the model's own equations. {_numbers(stake)} If those equations are wrong, the campaign will "
-        "misjudge the limit. Unless they are exact, measure it or declare their doubtful parameter in `uncertain`."
+        f"{labels[stake.name].name}: not measured, but inferred from "
+        f"{_listed(labels, structure.reached_by[stake.name])} through the model's own equations. "
+        f"{_numbers(labels, stake)} If those equations are wrong, the campaign will misjudge the limit. Unless they "
+        "are exact, measure it or declare their doubtful parameter in `uncertain`."
     )
 
 
-def _cost(structure: Structure) -> str:
+def _cost(structure: Structure, labels: Labels) -> str:
     name = structure.objective.name
     if name in structure.estimated_through:
-        parameters = listing(structure.estimated_through[name], MOST_NAMED)
+        parameters = _listed(labels, structure.estimated_through[name])
         return (
-            f"{_depends(structure, name)}: the default scheme only estimates it through the uncertain {parameters}. "
-            "Measure it if the model may be wrong in other ways too."
+            f"{_depends(structure, labels, name)}: the default scheme only estimates it through the uncertain "
+            f"{parameters}. Measure it if the model may be wrong in other ways too."
         )
     return (
-        f"{_depends(structure, name)}. Unless the model has it exactly, as with the price of a set point, measure "
-        "it, write it in terms of the inputs and outputs, or declare the doubtful parameter in `uncertain`."
+        f"{_depends(structure, labels, name)}. Unless the model has it exactly, as with the price of a set point, "
+        "measure it, write it in terms of the inputs and outputs, or declare the doubtful parameter in `uncertain`."
     )
 
 
-def _only_shared(structure: Structure) -> str:
+def _only_shared(structure: Structure, labels: Labels) -> str:
     return (
-        f"The outputs {listing(structure.outputs, MOST_NAMED)} bear on the objective and the limits only through "
-        f"{listing(structure.shared_constants, MOST_NAMED)}. Declare in `uncertain` whichever may be wrong, so that "
+        f"The outputs {_listed(labels, structure.outputs)} bear on the objective and the limits only through "
+        f"{_listed(labels, structure.shared_constants)}. Declare in `uncertain` whichever may be wrong, so that "
         "the default scheme estimates it, or measure what the objective and the limits use."
     )

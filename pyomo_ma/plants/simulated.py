@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Real
 from operator import attrgetter
 from typing import Any
@@ -12,15 +13,20 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_ma.errors import SolveError, TrialFailed
+from pyomo_ma.labels import Label
 from pyomo_ma.modeling import declaration as read
 from pyomo_ma.modeling.equations import active_by_id, read_equations, refuse_unsupported
+from pyomo_ma.modeling.naming import Named, named_entries
 from pyomo_ma.modeling.structure import find_inequalities, find_objective
+from pyomo_ma.modeling.units import declared_labels, read_units
 from pyomo_ma.nlp.branch import Bounds
 from pyomo_ma.nlp.compiled import Compiled, bounds_of, guess_for
 from pyomo_ma.nlp.expressions import is_same, residual
 from pyomo_ma.nlp.square import SquareSystem
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.validation import by_name, is_finite, listing
+
+logger = logging.getLogger(__name__)
 
 
 class Noise:
@@ -49,6 +55,15 @@ class Noise:
         }
 
 
+def noise_on(sensors: Named, levels: Mapping[str, float] | float | None, seed: int) -> Noise:
+    """Return the noise that a user gives for some sensors. It has the user's names and the model's units."""
+    noise = Noise(sensors.keyed("noise", levels, may_share=True), seed)
+    deviations = noise.deviations(dict.fromkeys(sensors.keys, 0.0))  # which refuses unknown names
+    if isinstance(noise.levels, dict) and noise.levels:
+        noise.levels = dict(zip(sensors.keys, sensors.changes.read("noise", deviations).tolist()))
+    return noise
+
+
 class ModelPlant:
     """A plant made of a second Pyomo model: call it with `{input name: value}` to get `{output name: value}`.
 
@@ -60,6 +75,7 @@ class ModelPlant:
         inputs: Vars or mutable Params, spelled as for the transformation. By default, the names in the first call.
         outputs: As for the transformation, and by default the objective and each inequality. A mapping
             `{name: component}` gives them the names that the campaign's model uses; so may `inputs`.
+        units: The unit in which each input and output is given and returned, as for the transformation.
         noise: `{output name: standard deviation}`, or one fraction of every true value.
         seed: Of the noise.
     """
@@ -70,19 +86,21 @@ class ModelPlant:
         inputs: Any = None,
         outputs: Any = None,
         *,
+        units: Any = None,
         noise: Mapping[str, float] | float | None = None,
         seed: int = 0,
     ) -> None:
         refuse_unsupported(model)
-        self._model, self._noise = model, Noise(noise, seed)
+        self._model, self._units = model, units
         self._root = model.model()  # a block holds its parents only weakly
         if outputs is None:
             outputs = [find_objective(model), *find_inequalities(model)]
-        self._outputs = _named(outputs, "outputs", lambda spec: read.measured(model, spec))
+        self._outputs = _named(model, outputs, "outputs")
         for output in self._outputs.values():
             read.require_measurable(output)
-        self._noise.deviations(dict.fromkeys(self._outputs, 0.0))
         self._inputs: dict[str, Any] = {}
+        self._sensors = self._labelled(self._outputs)
+        self._noise = noise_on(self._sensors, noise, seed)
         self._system: SquareSystem | None = None
         if inputs is not None:
             self._declare(inputs)
@@ -91,11 +109,28 @@ class ModelPlant:
     def is_noisy(self) -> bool:
         return bool(self._noise.levels)
 
+    def _labelled(self, quantities: Mapping[str, Any]) -> Named:
+        """Return some inputs or outputs, given by their names, with the units that the user has given for them."""
+        given = read.pairs_of(self._units, "units", "quantity", "unit")
+        labels = []
+        for name, data in quantities.items():
+            alone = Named(self._model, [data.name], [Label(name, name)])
+            units = [(data, unit) for key, unit in given if alone.meant_by(getattr(key, "name", key))]
+            labels.append(declared_labels({name: data}, read_units(self._model, units))[data.name])
+        return Named(self._model, [data.name for data in quantities.values()], labels)
+
     def _declare(self, inputs: Any) -> None:
-        model = self._model
-        self._read(
-            _named(inputs, "inputs", lambda spec: [i.component for i in read.read_set_points(model, spec)])
-        )
+        self._read(_named(self._model, inputs, "inputs"))
+        self._set_points = self._labelled(self._inputs)
+        keys = [
+            getattr(key, "name", key) for key, _ in read.pairs_of(self._units, "units", "quantity", "unit")
+        ]
+        if unused := [
+            key for key in keys if not (self._set_points.meant_by(key) or self._sensors.meant_by(key))
+        ]:
+            logger.warning(
+                "units: %s is no input or output of this plant, and is passed over.", listing(unused)
+            )
 
     def _read(self, inputs: dict[str, Any]) -> None:
         rows = [read.expression_of(output) for output in self._outputs.values()]
@@ -114,6 +149,13 @@ class ModelPlant:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_system": None}  # compiled code does not pickle
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle. One of an earlier release has no units."""
+        vars(self).update(state)
+        if "_units" not in state:
+            self._units = None
+            self._set_points, self._sensors = self._labelled(self._inputs), self._labelled(self._outputs)
 
     def _constants(self) -> list[float]:
         leaves, inputs = self._square.leaves, {id(var) for var in self._inputs.values()}
@@ -144,12 +186,13 @@ class ModelPlant:
             map(is_same, now, self._read_from)
         ):
             self._read(self._inputs)
+        inputs = self._set_points.keyed("inputs", inputs)
         if set(inputs) != set(self._inputs):
             raise ValueError(f"This plant's inputs are {listing(self._inputs)}, not {listing(inputs)}.")
         for name, value in inputs.items():
             if not is_finite(value):
                 raise ValueError(f"The input {name} must be a finite number, not {value!r}.")
-        values = np.array([inputs[name] for name in self._inputs], dtype=float)
+        values = self._set_points.read("inputs", inputs)
         try:
             if self._system is None or self._compiled_for != self._constants():
                 self._system = self._compile(values)
@@ -160,13 +203,17 @@ class ModelPlant:
         outputs = self._system.compiled.values(z)[len(self._system.rows) :]
         if undefined := [name for name, value in zip(self._outputs, outputs) if not np.isfinite(value)]:
             raise TrialFailed(f"the simulated plant's {listing(undefined)} is undefined at these inputs")
-        return self._noise.add(dict(zip(self._outputs, outputs)))
+        return self._sensors.shown(list(self._noise.add(dict(zip(self._outputs, outputs))).values()))
 
 
-def _named(spec: Any, option: str, resolve: Callable[[Any], list[Any]]) -> dict[str, Any]:
-    if not isinstance(spec, Mapping):
-        return {data.name: data for data in resolve(spec)}
-    found = {name: resolve(member) for name, member in spec.items()}
-    if several := [name for name, data in found.items() if len(data) != 1]:
-        raise ValueError(f"{option}: {listing(several)} must stand for a single component.")
-    return {name: data[0] for name, data in found.items()}
+def _named(model: Any, spec: Any, option: str) -> dict[str, Any]:
+    """Return the components that are given as "inputs" or "outputs", by the names that the plant has for them."""
+    names = None
+    if isinstance(spec, Mapping):
+        names = named_entries(model, spec, option)
+        spec = list(names.values())
+    if option == "outputs":
+        found = read.measured(model, spec)
+    else:
+        found = [item.component for item in read.read_set_points(model, spec)]
+    return dict(zip(names or [data.name for data in found], found))

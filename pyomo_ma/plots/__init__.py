@@ -2,6 +2,7 @@
 
 from pyomo_ma.plots.course import disturbances, gain, mismatch, predictions
 from pyomo_ma.plots.gradients import derivatives, step_errors
+from pyomo_ma.plots.rehearsal import rehearsal
 from pyomo_ma.plots.runs import convergence, path
 from pyomo_ma.plots.settling import observed
 from pyomo_ma.plots.spectra import directions, spectrum
@@ -16,6 +17,7 @@ __all__ = [
     "observed",
     "path",
     "predictions",
+    "rehearsal",
     "spectrum",
     "step_errors",
 ]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_ma.campaign.explanation import INTERVAL
-from pyomo_ma.campaign.storage.table import column
+from pyomo_ma.campaign.storage.table import column, label_in
 from pyomo_ma.plots import drawing
 from pyomo_ma.plots.drawing import BLUE, GREY, RED, REFERENCE, TEXT, shortened
 from pyomo_ma.plots.runs import history_of
@@ -31,11 +31,17 @@ def gain(source: Any) -> Figure:
     table = source.benefit() if hasattr(source, "benefit") else source
     if not isinstance(table, pd.DataFrame) or "total_std" not in table:
         raise ValueError("Give a Campaign, or the table from its benefit().")
-    figure = drawing.new_figure(WIDTH, 4.2)
-    panels = figure.subplots(2, sharex=True)
-    for axes, mean, std, label in zip(
-        panels, ("mean", "total"), ("std", "total_std"), ("gain per run", "gain in all")
-    ):
+    about = source.history if hasattr(source, "benefit") else None
+    unit = "" if about is None else about.attrs["units"].get(about.attrs["objective"], "")
+    return gains_of(table, unit, with_sum=True)
+
+
+def gains_of(table: pd.DataFrame, unit: str, with_sum: bool) -> Figure:
+    """Draw a table from `benefit`, whose gains have this unit. Their sum means nothing for a cost per ton."""
+    figure = drawing.new_figure(WIDTH, 2.4 + 1.8 * with_sum)
+    panels = figure.subplots(1 + with_sum, sharex=True, squeeze=False)[:, 0]
+    labels = ("gain per run" + f" ({unit})" * bool(unit), "gain in all")
+    for axes, mean, std, label in zip(panels, ("mean", "total"), ("std", "total_std"), labels):
         trials, gains = table.index.to_numpy(), table[mean].to_numpy()
         reach = INTERVAL * table[std].to_numpy()
         band = axes.fill_between(trials, gains - reach, gains + reach, color=BLUE, alpha=0.2, linewidth=0)
@@ -106,13 +112,16 @@ def mismatch(source: Any) -> Figure:
     return _over_time(history, series, is_mismatch=True)
 
 
-def estimates(course: Mapping[str, pd.DataFrame], references: Mapping[str, float], label: str) -> Figure:
+def estimates(
+    course: Mapping[str, pd.DataFrame], references: Mapping[str, float], label: str, units: Mapping[str, str]
+) -> Figure:
     """Some estimates as they stood at each ask, with 90 % intervals.
 
     Args:
         course: For each name, a table with the columns "mean" and "std", by trial.
         references: A value to compare each with.
         label: What the legend calls those values.
+        units: The unit of each that has one.
     """
     names = list(course)[:MOST_PANELS]
     figure, rows, columns = figure_for(len(names))
@@ -124,7 +133,9 @@ def estimates(course: Mapping[str, pd.DataFrame], references: Mapping[str, float
         )
         (line,) = axes.plot(trials, mean, color=BLUE)
         reference = axes.axhline(references[name], **REFERENCE)
-        axes.set_title(shortened(name), size="small", loc="left", **TEXT)
+        axes.set_title(
+            shortened(name) + (f" ({units[name]})" if name in units else ""), size="small", loc="left", **TEXT
+        )
         drawing.count_runs(axes)
         drawing.style(axes, "before plant run" * (k >= len(names) - columns))
     entries = [(line, "estimate"), (band, "90 % interval"), (reference, label)]
@@ -137,8 +148,7 @@ def has_mismatch(history: pd.DataFrame) -> bool:
 
 
 def _labelled(history: pd.DataFrame, name: str) -> str:
-    units = history.attrs.get("units", {}).get(name)
-    return shortened(name) + (f" ({shortened(units, 20)})" if units else "")
+    return shortened(label_in(history, name), 60)
 
 
 def figure_for(panels: int) -> tuple[Figure, int, int]:
@@ -171,7 +181,13 @@ def _over_time(history: pd.DataFrame, series: Mapping[str, pd.Series], is_mismat
                         x[chosen], values[chosen], marker, color=color, markersize=4
                     )
         else:
-            axes.plot(x.iloc[order], values.iloc[order], color=BLUE, drawstyle="steps-mid")
+            axes.plot(
+                x.iloc[order],
+                values.iloc[order],
+                color=BLUE,
+                drawstyle="steps-mid",
+                marker="." * (len(x) == 1),
+            )
         axes.set_title(_labelled(history, name), size="small", loc="left", **TEXT)
         is_last = k >= len(names) - columns
         drawing.style(axes, "time" * is_last)

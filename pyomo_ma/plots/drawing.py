@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name such as $x_1$ is no formula
 BLUE, RED, GREY = "#1f77b4", "#d62728", "#9a9a9a"
 REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.0}
+RINGED: dict[str, Any] = {"marker": "o", "markersize": 8, "color": RED, "fillstyle": "none", "linestyle": ""}
+SHORTEST_PERIOD = 1 / 1440  # days, which is a minute
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -43,6 +45,9 @@ def show_dates(axes: Any, columns: int, zone: Any, is_last: bool) -> None:
     """Label a panel's axis of dates. Only the last panel of each of the figure's `columns` shows the year and month."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+    first, last = axes.dataLim.intervalx
+    if 0 <= last - first < SHORTEST_PERIOD:  # Matplotlib would put a single date amid four years
+        axes.set_xlim(first - SHORTEST_PERIOD, last + SHORTEST_PERIOD)
     axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8 // columns + 2))
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone, show_offset=is_last))
 

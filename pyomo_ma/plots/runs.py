@@ -10,16 +10,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pyomo_ma.campaign.storage.table import column
+from pyomo_ma.campaign.campaign import Campaign, loop_of
+from pyomo_ma.campaign.storage.table import column, label_in
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plots import drawing
 from pyomo_ma.plots.drawing import BLUE, GREY, RED, REFERENCE, TEXT, shortened
+from pyomo_ma.plots.limits import (
+    beyond_limits,
+    draw_limit,
+    estimated_noise,
+    lacks_noise,
+    limited_values,
+    watched_limits,
+    with_estimated_noise,
+)
 from pyomo_ma.studies import table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LIMIT_PANELS = 3
+_MOST_QUANTITIES = 8  # limits of a campaign that get a panel each
+_MOST_LIMIT_PANELS = 3  # the same for a study, which has a column of panels for each case
 _MOST_PAIRED_INPUTS = 4
 _MARKERS: dict[str, tuple[str, dict[str, Any]]] = {
     "past": ("past data", {"marker": "s", "markersize": 3.5, "color": GREY, "linestyle": ""}),
@@ -29,16 +40,16 @@ _MARKERS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "operate": ("operating point", {"marker": "o", "markersize": 4, "color": BLUE, "linewidth": 1.4}),
 }
-_BROKEN: dict[str, Any] = {"marker": "o", "markersize": 8, "color": RED, "fillstyle": "none", "linestyle": ""}
 _FAILED: dict[str, Any] = {"marker": "x", "color": RED, "linestyle": ""}
 
 
 def convergence(source: Any, optimum: float | None = None, *, band: Sequence[float] = (10, 90)) -> Figure:
     """The objective and the limits against plant runs.
 
-    A campaign's runs are drawn at their `trial` numbers, so a part of the history will do. More than three limits
-    share one panel, each divided by its own largest size. For a campaign the five that come highest are named. For a
-    study the panel shows the largest at each run.
+    A campaign's runs are drawn at their `trial` numbers, so a part of the history will do. Each limited quantity is
+    drawn as itself, with its bound and a band of two standard deviations of noise. The idle bounds of Vars are left
+    out. More than eight limits share one panel, each divided by its own largest size, and the five that come highest
+    are named. For a study, more than three do, and the panel shows the largest at each run.
 
     Args:
         source: A campaign, its history, or the DataFrame of a study. Noise-free values are drawn where the
@@ -51,10 +62,13 @@ def convergence(source: Any, optimum: float | None = None, *, band: Sequence[flo
     if table.is_study(source):
         return _study_convergence(source, optimum, band)
     history = history_of(source)
+    if isinstance(source, Campaign) and lacks_noise(history):
+        with loop_of(source).locked():
+            history = with_estimated_noise(history, estimated_noise(loop_of(source)))
     simulated = "start_objective" in history.attrs
     prefix, runs = "true_" if simulated else "", _values(history, "trial")
-    excesses = {name: _values(history, f"{prefix}excess[{name}]") for name in history.attrs["limits"]}
-    panels = 1 + _limit_panels(excesses)
+    limits = [name for name in watched_limits(history) if f"{prefix}excess[{name}]" in history]
+    panels = 1 + (len(limits) if len(limits) <= _MOST_QUANTITIES else 1)
     figure = drawing.new_figure(8, 3.6 + 1.8 * (panels - 1))
     top, *lower = figure.subplots(panels, sharex=True, squeeze=False, height_ratios=_ratios(panels))[:, 0]
 
@@ -68,16 +82,21 @@ def convergence(source: Any, optimum: float | None = None, *, band: Sequence[flo
         entries.append((*top.plot(runs, history["true_optimum"], **REFERENCE), "plant optimum"))
     if optimum is not None:
         entries.append((top.axhline(optimum, **REFERENCE), "plant optimum"))
-    name = shortened(history.attrs["objective"], 36)
+    name = shortened(label_in(history, history.attrs["objective"]), 44)
     drawing.style(top, y=f"{name}\n({'without noise' if simulated else 'measured'})")
-    if len(excesses) > _MOST_LIMIT_PANELS:
-        _draw_many_limits(lower[0], runs, excesses)
+    if len(limits) > _MOST_QUANTITIES:
+        _draw_many_limits(
+            lower[0], runs, {name: _values(history, f"{prefix}excess[{name}]") for name in limits}
+        )
+        _style_limits(lower, limits)
     else:
-        for axes, values in zip(lower, excesses.values()):
-            _draw_runs(axes, history, runs, values, mark_broken=False)
-    _style_limits(lower, list(excesses))
+        drawn: dict[str, Any] = {}
+        for axes, name in zip(lower, limits):
+            _draw_runs(axes, history, runs, limited_values(history, name, prefix), mark_broken=False)
+            drawn |= draw_limit(axes, history, name, prefix)
+        entries += [(handle, label) for label, handle in drawn.items()]
     drawing.count_runs([top, *lower][-1])
-    drawing.legend(figure, entries, loc="outside upper center", ncols=6)
+    drawing.legend(figure, entries, loc="outside upper center", ncols=5)
     figure.align_ylabels()
     return figure
 
@@ -117,7 +136,11 @@ def path(source: Any, inputs: Sequence[str] | None = None) -> Figure:
             entries.append(
                 (*axes.plot(x[k], y[k], marker, color="black", ms=11 if marker == "*" else 6), label)
             )
-        drawing.style(axes, shortened(across, 28) * (i == size - 1), shortened(up, 28) * (j == 0))
+        drawing.style(
+            axes,
+            shortened(label_in(history, across), 32) * (i == size - 1),
+            shortened(label_in(history, up), 32) * (j == 0),
+        )
     drawing.legend(figure, entries, loc="outside upper center", ncols=5)
     figure.align_ylabels()
     return figure
@@ -143,14 +166,6 @@ def _flags(history: pd.DataFrame, name: str) -> Array:
     return column(history, name).to_numpy(dtype=bool)
 
 
-def beyond_limits(history: pd.DataFrame) -> Array:
-    """The runs that were measured to exceed a limit. One that lacks a value is not feasible, but not among these."""
-    exceeded = np.zeros(len(history), dtype=bool)
-    for name in history.attrs["limits"]:
-        exceeded |= _values(history, f"excess[{name}]") > 0
-    return exceeded & ~_flags(history, "feasible")
-
-
 def _draw_runs(
     axes: Any, history: pd.DataFrame, x: Array, y: Array, mark_broken: bool = True
 ) -> list[tuple[Any, str]]:
@@ -163,7 +178,7 @@ def _draw_runs(
     broken = _flags(history, "violation") if simulated else beyond_limits(history)
     if mark_broken and broken.any():
         label = "violates a limit" if simulated else "measured beyond a limit"
-        entries.append((*axes.plot(x[broken], y[broken], **_BROKEN), label))
+        entries.append((*axes.plot(x[broken], y[broken], **drawing.RINGED), label))
     return entries
 
 

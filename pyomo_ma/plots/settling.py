@@ -48,22 +48,30 @@ def observed(source: Any) -> Figure:
     for k, name in enumerate(names):
         axes = figure.add_subplot(rows, columns, k + 1, sharex=next(iter(figure.axes), None))
         is_output = name in header["outputs"]
+        label = ledger.labels[name]
         times = _shown(ledger, np.insert(middles, after_gaps, middles[after_gaps]))
         line = {"marker": ".", "markersize": 2, "linewidth": 0.7} if is_output else {"drawstyle": "steps-mid"}
         (entries["trend"],) = axes.plot(
-            times, np.insert(series[name], after_gaps, np.nan), color=GREY, **line
+            times,
+            np.insert(label.factor * series[name] + label.offset, after_gaps, np.nan),
+            color=GREY,
+            **line,
         )
         for trial, own in runs.items() if is_output else ():
             result, place = ledger.results.get(trial, {}), header["outputs"].index(name)
             if "estimated" in result and "noise" in result:
                 span = _shown(ledger, [own[0].first, own[-1].last])
-                steady, reach = result["outputs"][place], INTERVAL * result["noise"][place]
+                steady, reach = (
+                    label.shown(result["outputs"][place]),
+                    INTERVAL * label.factor * result["noise"][place],
+                )
                 is_alarm = "alarm" in result
-                color, label = (RED, "ended by the limit watch") if is_alarm else (BLUE, "steady state")
-                (entries[label],) = axes.plot(span, [steady, steady], color=color)
+                color, meaning = (RED, "ended by the limit watch") if is_alarm else (BLUE, "steady state")
+                (entries[meaning],) = axes.plot(span, [steady, steady], color=color)
                 axes.fill_between(span, steady - reach, steady + reach, color=color, alpha=0.2, linewidth=0)
-        units = ledger.units.get(name)
-        axes.set_title(shortened(name) + f" ({units})" * bool(units), size="small", loc="left", **TEXT)
+        axes.set_title(
+            shortened(label.name) + f" ({label.unit})" * bool(label.unit), size="small", loc="left", **TEXT
+        )
         is_last = k >= len(names) - columns
         drawing.style(axes, "time" * is_last)
         if ledger.trend["is_dated"]:

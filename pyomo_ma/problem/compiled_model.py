@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ma.labels import Labels
 from pyomo_ma.logs import working
+from pyomo_ma.modeling.block import named
 from pyomo_ma.modeling.declaration import Ranged
+from pyomo_ma.modeling.naming import Named
 from pyomo_ma.nlp.pyomo_private import stored_value
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.balances import Balances, balances_of
@@ -87,6 +90,15 @@ class CompiledModel:
     def options(self) -> dict[str, Any]:
         """The options of the transformation."""
         return self.declaration.options
+
+    @property
+    def labels(self) -> Labels:
+        """The names and units in which the user gives and gets each quantity. All else here is in the model's."""
+        return self.declaration.labels
+
+    def named(self, names: Sequence[str]) -> Named:
+        """Return the quantities of these names, such as the `inputs`, as the user gives and gets them."""
+        return named(self.block, names)
 
     @property
     def limits(self) -> list[Limit]:
@@ -260,8 +272,13 @@ def compile_model(
     balances, plain_sums = balances_of(layout)
     # Each run records the slopes of balances that are not linear, so it is out of date under others.
     balances_digest = balances.digest if balances and balances.constant is None else ""
-    # A model that an earlier release pickled has no such option.
-    overshoot = {data.name: amount for members, amount in options.get("overshoot", []) for data in members}
+    overshoot = {
+        data.name: block.declaration.labels[data.name].of_changes.in_model(amount)
+        for members, amount in options.get(
+            "overshoot", []
+        )  # a model that an earlier release pickled has none
+        for data in members
+    }
     return CompiledModel(
         block=block,
         root=block.model(),

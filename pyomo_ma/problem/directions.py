@@ -204,8 +204,8 @@ def _decompose(
     cost_size = problem.function_scales[0] * np.min(problem.region.unit_in_ranges)
     floor = NO_EFFECT * max(values[0], LEAST_REFERENCE * cost_size)
     return Spectrum(
-        inputs=problem.inputs,
-        parameters=problem.parameters,
+        inputs=problem.named(problem.inputs).keys,
+        parameters=problem.named(problem.parameters).keys,
         singular_values=values,
         directions=signed(left),
         parameter_singular_values=parameter_values,
@@ -297,7 +297,8 @@ def spectrum_at_optimum(problem: Evaluator, optimum: Point, warns_of_degeneracy:
     ]
     if idle:
         logger.warning(
-            "The uncertain %s has no effect on the Lagrangian's gradient or the directions.", listing(idle)
+            "The uncertain %s has no effect on the Lagrangian's gradient or the directions.",
+            listing(problem.labels.names(idle)),
         )
     return spectrum
 
@@ -308,7 +309,7 @@ def _warn_of_degeneracy(problem: Evaluator, optimum: Point, kkt: KKTReport) -> N
         logger.warning(
             "The model's optimum is degenerate: %s is active with a zero multiplier. A small change in the "
             'parameters changes the active set, and the directions with it. Consider sensitivity="global".',
-            listing(kkt.degenerate),
+            listing(map(problem.labels.renamed, kkt.degenerate)),
         )
     curvatures = reduced_eigenvalues(problem, optimum, problem.no_modifiers(optimum.inputs), kkt)
     if len(curvatures) and curvatures[0] < flat_curvature(problem):

@@ -13,10 +13,11 @@ import numpy as np
 from pyomo_ma.errors import SolveError
 from pyomo_ma.modeling.block import block_of
 from pyomo_ma.modeling.edits import refuse_edits
+from pyomo_ma.nlp.external import borrowed
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.compiled_model import CompiledModel, compile_model
 from pyomo_ma.problem.effort import Effort
-from pyomo_ma.problem.layout import VariableBounds
+from pyomo_ma.problem.layout import Limit, VariableBounds, limits_of
 from pyomo_ma.problem.point import Point, point_at
 from pyomo_ma.problem.solve.region import Region
 
@@ -113,6 +114,13 @@ class Evaluator(CompiledModel):
     def tolerances(self) -> Array:
         """The excess up to which each limit counts as met."""
         return MET * self.limit_scales
+
+    def limits_now(self) -> list[Limit]:
+        """Return the `limits` with the bounds that they have under these conditions."""
+        if not self.layout.has_disturbed_limits:
+            return self.limits
+        with borrowed(self.layout.disturbed, self.condition_values):
+            return limits_of(self.block)
 
     def with_conditions(self: AnyEvaluator, values: Mapping[str, float]) -> AnyEvaluator:
         """Return the model under these conditions, by name. The others, and the Pyomo model, keep their values."""

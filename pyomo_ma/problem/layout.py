@@ -156,6 +156,7 @@ class Layout:
         constraint_keys: The (name, sign) of the `limits`, followed by those in `known`.
         disturbed: The Pyomo components of the `disturbances` columns.
         has_disturbed_bounds: Whether a bound of a variable depends on one of them.
+        has_disturbed_limits: Whether the bound of a limit does.
         added_terms: The value 0 for the `id` of each Expression that holds a scheme's nonlinear correction or its
             added curvature. They are compiled as 0, whatever has been written to them.
         blank: A vector z with the parameters and conditions at their compiled values, a radius of 1, and 0 elsewhere.
@@ -250,7 +251,7 @@ class Layout:
         self.known_by_inputs = Submatrix(compiled, self.input_constraint_rows, self.inputs)
 
     def _find_constants(self, implied: Sequence[Any]) -> None:
-        """Set `constants` and `has_disturbed_bounds`, from a walk through the rows and the variables' bounds."""
+        """Set `constants` and the two `has_disturbed_` attributes, from a walk through the rows and the bounds."""
         variables = self.columns[: len(self.variables)]
         bounds = [bound for var in variables for bound in given_bounds(var)]
         leaves = self._reader.read(*self.rows, *bounds)
@@ -258,6 +259,8 @@ class Layout:
         varying = set(map(id, self.columns)) - set(map(id, implied))
         self.constants = [component for key, component in in_use.items() if key not in varying]
         self.has_disturbed_bounds = bool(self.disturbed) and self._is_disturbed(*bounds)
+        ends = (end for limit in self.block.limits.values() for end in limit.to_bounded_expression()[::2])
+        self.has_disturbed_limits = bool(self.disturbed) and self._is_disturbed(*ends)
 
     def _is_disturbed(self, *expressions: Any) -> bool:
         """Return whether any of these Pyomo expressions holds a disturbance or another condition."""

@@ -87,8 +87,9 @@ def _assess(problem: Evaluator, rows: Array) -> tuple[Array, Array, Array]:
     values, slopes = functions.values[1 + rows], functions.by_inputs[1 + rows]
     by_parameters = functions.by_parameters[1 + rows]
     moves = _rise(slopes, point.inputs, region.low, region.high)
-    errors = _rise(by_parameters, point.parameters, problem.parameter_low, problem.parameter_high)
-    errors += LEVEL_ALLOWANCE * _largest_terms(point, rows)
+    errors = LEVEL_ALLOWANCE * _largest_terms(point, rows)
+    if not problem.implied:  # the level's allowance already stands for the constants that nobody has declared
+        errors += _rise(by_parameters, point.parameters, problem.parameter_low, problem.parameter_high)
 
     farther_end = np.where(region.high - point.inputs > point.inputs - region.low, region.high, region.low)
     corners = np.where(slopes == 0, farther_end, np.where(slopes > 0, region.high, region.low))

@@ -14,7 +14,7 @@ from pyomo_ma.problem.evaluator import Evaluator
 from pyomo_ma.problem.problem import Problem
 from pyomo_ma.problem.recompiling import recompiled
 from pyomo_ma.problem.solve.optimum import anchored_at_optimum, require_derivatives
-from pyomo_ma.validation import listing, read_values
+from pyomo_ma.validation import listing
 
 BOUND_SLACK = 1e-6  # in ranges: a start this far beyond a bound has only been rounded
 TYPED = 1e-3  # in ranges: a start this far off a constraint was typed to a few digits, and is put on it
@@ -82,14 +82,17 @@ def _solved_at_start(problem: Problem) -> Problem:
 def read_start(problem: Evaluator, given: Mapping[str, float]) -> Array:
     """Return a user's `{input name: value}` as admissible set points, or raise ValueError."""
     region = problem.region
-    start = read_values("start", given, problem.inputs)
+    start = problem.named(problem.inputs).read("start", given, may_share=True)
     slack = BOUND_SLACK * region.span
     for name, value, low, high in zip(problem.inputs, start, region.low - slack, region.high + slack):
         if not low <= value <= high:
+            label = problem.labels[name]
             raise ValueError(
-                f"start: {name} = {value:g} is outside its bounds, {low:.5g} to {high:.5g}. Move it inside."
+                f"start: {label.name} = {label.text(value)} is outside its bounds, {label.shown(low):.5g} to "
+                f"{label.text(high, 5)}. Move it inside."
             )
     admissible = region.project(start)
     if admissible is None or np.max(np.abs(admissible - start) / region.span) > TYPED:
-        raise ValueError(f"start: it breaks {listing(region.broken(start))}. Choose set points that meet it.")
+        broken = listing(problem.labels.names(region.broken(start)))
+        raise ValueError(f"start: it breaks {broken}. Choose set points that meet it.")
     return admissible

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -10,42 +10,49 @@ import numpy as np
 import pandas as pd
 
 from pyomo_ma import plots
-from pyomo_ma.campaign.explanation import FINEST, estimate, held_back_by, rounded, unmeasured_in, with_units
-from pyomo_ma.campaign.storage.history import best_recorded, record_table
+from pyomo_ma.campaign.explanation import counted, with_units
+from pyomo_ma.campaign.storage.history import best_recorded, history_table, record_table
 from pyomo_ma.campaign.storage.ledger import Ledger
-from pyomo_ma.campaign.storage.table import Table, column
-from pyomo_ma.plots.course import has_mismatch, has_predictions
-from pyomo_ma.plots.runs import beyond_limits
+from pyomo_ma.campaign.storage.table import Table, column, label_in
+from pyomo_ma.plots.course import gains_of, has_mismatch, has_predictions
+from pyomo_ma.plots.limits import (
+    beyond_limits,
+    bounds_in_words,
+    is_beyond,
+    limited_values,
+    watched_limits,
+    with_estimated_noise,
+)
 from pyomo_ma.plots.settling import has_trend
 from pyomo_ma.reporting import page
+from pyomo_ma.reporting.answer import answer, attention
 from pyomo_ma.reporting.diagnosis import diagnosis_parts
 from pyomo_ma.schemes.registry import spelled
 
-RECENT = 10  # runs: trouble before these needs no attention now
 
-
-def campaign_parts(
-    history: pd.DataFrame, ledger: Ledger | None = None, spectrum: Any = None
-) -> Iterator[str]:
-    """A history alone has no recommendation, gain, record or settings."""
-    summary = {} if ledger is None else ledger.cached_summary.get("summary", {})
+def campaign_parts(source: Ledger | pd.DataFrame, spectrum: Any = None) -> Iterator[str]:
+    """Yield the parts of the page. A history alone has no recommendation, gain, record or settings."""
+    ledger, summary, history = None, {}, source
+    if isinstance(source, Ledger):
+        ledger = source.shown(for_people=True)
+        summary = ledger.cached_summary.get("summary", {})
+        history = with_estimated_noise(history_table(ledger).frame(), summary.get("limit_noise", {}))
     marks = _marks(history)
     yield page.paragraph(_period(history, ledger))
-    yield page.answer([*_answer(history, summary, marks), *_attention(history, ledger, summary)])
+    pending = source.pending if isinstance(source, Ledger) else None
+    yield page.answer([*answer(history, pending, summary, marks), *attention(history, ledger, summary)])
     yield page.facts(_facts(history, marks))
-    if ledger and ledger.pending:
-        yield page.heading("Next trial")
-        yield page.lines(str(ledger.pending))
     yield from _course(history, summary)
-    if ledger and has_trend(ledger):
+    if isinstance(source, Ledger) and has_trend(source):
         yield page.heading("Trend")
         yield page.paragraph(
             "The bars are the steady states that the plant was heading for, with 90 % intervals."
         )
-        yield page.image(plots.observed(ledger), "The set points and the outputs over time")
+        yield page.image(plots.observed(source), "The set points and the outputs over time")
+    yield from _set_points_and_limits(history, summary, marks)
     if ledger:
-        yield from diagnosis_parts(ledger, summary)
-    yield from _set_points_and_limits(history, ledger, marks)
+        # Whoever reads the plant's own names would not know the model's constants.
+        yield from diagnosis_parts(ledger, summary, with_stand_ins=not source.labels.has_own_names)
     if spectrum is not None:
         yield page.heading("Directions")
         yield page.image(plots.spectrum(spectrum.table()), "The eigenvalue of each direction")
@@ -53,16 +60,18 @@ def campaign_parts(
     yield from _runs(history, ledger)
     if ledger:
         yield page.heading("Settings")
-        yield page.facts(_settings(ledger.header) | _settling(ledger))
+        yield page.facts(_settings(ledger.header, ledger.units) | _settling(ledger))
 
 
 def _period(history: pd.DataFrame, ledger: Ledger | None) -> str:
     times = column(history, "time").dropna() if "time" in history or "ma.time" in history else pd.Series()
     if times.dtype.kind != "M" and ledger:
         times = pd.to_datetime(pd.Series([event["time"] for event in ledger.results.values()]))
-    count = f"{len(history)} plant run{'s' * (len(history) != 1)}"
+    count = counted(len(history), "plant run")
     if times.dtype.kind != "M" or times.empty:
         return f"{count}."
+    if times.max() - times.min() < timedelta(minutes=1):
+        return f"{count}, at {times.max():%Y-%m-%d %H:%M %Z}".strip() + "."
     return f"{count}, from {times.min():%Y-%m-%d %H:%M} to {times.max():%Y-%m-%d %H:%M %Z}".strip() + "."
 
 
@@ -84,94 +93,13 @@ def _best_of(history: pd.DataFrame) -> int | None:
     return best_recorded(Table(list(history), history.to_dict("records"), about), about["low"], about["high"])
 
 
-def _answer(history: pd.DataFrame, summary: Mapping[str, Any], marks: Mapping[str, int]) -> Iterator[str]:
-    about, advice = history.attrs, summary.get("recommendation")
-    units, objective = about.get("units", {}), about["objective"]
-    if advice:
-        conditions = ", ".join(f"{name} = {value:.4g}" for name, value in advice["disturbances"].items())
-        yield page.heading("Set now" + f", for {conditions}" * bool(conditions))
-        yield _set_points(history, advice["inputs"], marks)
-        expected = estimate(advice["objective"], advice["objective_std"], units.get(objective))
-        yield page.paragraph(f"The expected {objective} there is {expected}.")
-    elif "best" in marks:
-        yield page.heading("Set now: the best run so far")
-        yield _set_points(history, history.iloc[marks["best"]], marks)
-    else:
-        yield page.heading("Set now")
-        yield page.paragraph("No set points are known to meet the limits yet.")
-    if (gains := summary.get("gains", {})).get("runs"):
-        # Runs that were observed differ in length, so their total is shown as a mean over time.
-        duration = gains.get("duration", 1.0)
-        latest = estimate(gains["mean"][-1], gains["std"][-1], units.get(objective))
-        total = estimate(
-            gains["total"][-1] / duration, gains["total_std"][-1] / duration, units.get(objective)
-        )
-        over = "on average over the time of" if "duration" in gains else "summed over"
-        yield page.heading("Gain so far")
-        yield page.paragraph(
-            f"Against holding the first set points, {objective} is better by {latest} in the latest run, "
-            f"and by {total} {over} {gains['runs']} runs."
-        )
-    if advice:
-        yield page.heading("Binding limits")
-        yield page.items([held_back_by(limit, units, objective) for limit in advice["limits"]] or ["None."])
-
-
-def _set_points(history: pd.DataFrame, inputs: Any, marks: Mapping[str, int]) -> str:
-    about, shown = history.attrs, {}
-    for name, low, high in zip(about["inputs"], about["low"], about["high"]):
-        resolution = (high - low) / FINEST
-        shown[name] = with_units(rounded(inputs[name], resolution), about.get("units", {}).get(name))
-        if "latest" in marks:
-            shown[name] += f" (last run: {rounded(history[name].iloc[marks['latest']], resolution)})"
-    return page.facts(shown)
-
-
-def _attention(history: pd.DataFrame, ledger: Ledger | None, summary: Mapping[str, Any]) -> Iterator[str]:
-    recent = history.tail(RECENT)
-    trials = column(recent, "trial").to_numpy()
-    notes = _trouble("Failed", trials[column(recent, "failed").to_numpy(dtype=bool)])
-    if ledger is None:
-        notes += _trouble("Beyond a limit", trials[beyond_limits(recent)])
-    else:
-        broken = [
-            (trial, limit) for trial in trials for limit in ledger.broken(trial) if not limit["within_noise"]
-        ]
-        notes += [f"In trial {trial}, {limit['text']}" for trial, limit in broken[-RECENT // 2 :]]
-        notes += _trouble(
-            "Set aside as a wrong reading", [t for t in trials if t in ledger.current.get("set_aside", ())]
-        )
-        notes += _trouble("Far from what was expected", [t for t in trials if ledger.results[t].get("far")])
-        notes += _trouble(
-            "Ended early by the limit watch", [t for t in trials if "alarm" in ledger.results[t]]
-        )
-        for name in ledger.header["outputs"]:
-            notes += _trouble(f"No value of {name} yet", [t for t in trials if name in ledger.missing(t)])
-        notes += _trouble("Withdrawn and not told again", sorted(ledger.withdrawn))
-        notes += summary.get("open_balances", [])
-        if unmeasured := unmeasured_in(ledger.current.get("notes", {})):
-            notes.append(f"The plant is held back by {unmeasured}, which is not measured.")
-        if changed := ledger.current.get("valid_from"):
-            notes.append(f"The plant changed abruptly at trial {changed}.")
-        if ledger.results and summary.get("basis", [None])[0] != ledger.version:
-            notes.append(
-                "The recommendation and the gain are worked out when a campaign is closed, and are not up to "
-                "date here. Run `pyomo-ma recommend`, or make the report from the Campaign."
-            )
-    yield page.heading("Needs attention")
-    yield page.items(notes or ["Nothing."])
-
-
-def _trouble(what: str, trials: Sequence[int] | np.ndarray) -> list[str]:
-    return [f"{what}: trial {', '.join(map(str, trials))}."] if len(trials) else []
-
-
 def _facts(history: pd.DataFrame, marks: Mapping[str, int]) -> dict[str, Any]:
     about, kinds = history.attrs, column(history, "kind")
-    counts = [(kinds == "probe").sum(), (kinds == "past").sum(), column(history, "failed").sum()]
+    counts = {"probes": kinds == "probe", "past data": kinds == "past", "failed": column(history, "failed")}
+    others = ", ".join(f"{kind}: {are.sum():.0f}" for kind, are in counts.items() if are.any())
     facts = {
-        "Objective": f"{'minimize' if about['sense'] > 0 else 'maximize'} {about['objective']}",
-        "Plant runs": "{} (probes: {}, past data: {}, failed: {:.0f})".format(len(history), *counts),
+        "Objective": f"{'minimize' if about['sense'] > 0 else 'maximize'} {label_in(history, about['objective'])}",
+        "Plant runs": f"{len(history)}" + f" ({others})" * bool(others),
         "Measured beyond a limit": int(beyond_limits(history).sum()),
     }
     names = {
@@ -186,13 +114,14 @@ def _facts(history: pd.DataFrame, marks: Mapping[str, int]) -> dict[str, Any]:
 
 
 def _course(history: pd.DataFrame, summary: Mapping[str, Any]) -> Iterator[str]:
-    if (gains := summary.get("gains", {})).get("runs"):
+    if (gains := summary.get("gains", {})).get("runs", 0) > 1:
         table = pd.DataFrame(
             {name: gains[name] for name in ("mean", "std", "total", "total_std")}, gains["trial"]
         )
         yield page.heading("Gain over time")
+        unit = history.attrs["units"].get(history.attrs["objective"], "")
         yield page.image(
-            plots.gain(table), "The gain of each run against the first set points, and their sum"
+            gains_of(table, unit, with_sum=False), "The gain of each run against the first set points"
         )
     if has_predictions(history):
         yield page.heading("Predicted against measured")
@@ -211,30 +140,31 @@ def _course(history: pd.DataFrame, summary: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _set_points_and_limits(
-    history: pd.DataFrame, ledger: Ledger | None, marks: Mapping[str, int]
+    history: pd.DataFrame, summary: Mapping[str, Any], marks: Mapping[str, int]
 ) -> Iterator[str]:
     about = history.attrs
     inputs = history[about["inputs"]].to_numpy(dtype=float)
-    points = {"input": about["inputs"], "low": about["low"], "high": about["high"]}
-    points |= {mark: inputs[k] for mark, k in marks.items()}
-    if ledger and ledger.pending:
-        points[f"pending (trial {ledger.pending.id})"] = list(ledger.pending.inputs.values())
+    names = [label_in(history, name) for name in about["inputs"]]
+    points = {"input": names, "low": about["low"], "high": about["high"]}
+    points |= {f"{mark} run": inputs[k] for mark, k in marks.items()}
+    if advice := summary.get("recommendation"):
+        points["expected to be best"] = list(advice["inputs"].values())
     yield page.heading("Set points")
-    yield page.table(pd.DataFrame(points))
+    yield page.table(pd.DataFrame(points), digits=5)
     if not column(history, "failed").all():
         yield page.image(plots.path(history), "The inputs of each plant run")
         yield page.heading("Objective and limits")
         yield page.image(plots.convergence(history), "The objective and the limits against plant runs")
-        if about["limits"]:
-            yield page.table(_limits(history, marks))
+        if watched_limits(history):
+            yield page.table(_limits(history, marks), digits=5)
 
 
 def _runs(history: pd.DataFrame, ledger: Ledger | None) -> Iterator[str]:
     yield page.heading("Plant runs")
     if len(history):
         tinted = beyond_limits(history) | column(history, "failed").to_numpy(dtype=bool)
-        summary = f"All {len(history)} runs. Tinted runs failed, or were measured beyond a limit."
-        yield page.folded(summary, page.table(history, list(tinted)))
+        summary = f"{counted(len(history), 'run')}. A tinted run failed, or was measured beyond a limit."
+        yield page.folded(summary, page.table(_for_reading(history, history), list(tinted)))
     else:
         yield page.paragraph("No plant run has finished yet.")
     if ledger and ledger.events:
@@ -243,15 +173,25 @@ def _runs(history: pd.DataFrame, ledger: Ledger | None) -> Iterator[str]:
         summary = (
             f"Every ask, tell, failure and withdrawal (events: {len(record)}, withdrawals: {sum(withdrawn)})"
         )
-        yield page.folded(summary, page.table(record, withdrawn))
+        yield page.folded(summary, page.table(_for_reading(record, history), withdrawn))
 
 
-def _settings(header: Mapping[str, Any]) -> dict[str, Any]:
+def _for_reading(table: pd.DataFrame, history: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of runs with the units in its headings, and without the columns of the history's idle limits."""
+    watched = watched_limits(history)
+    idle = [f"excess[{name}]" for name in history.attrs["limits"] if name not in watched]
+    kept = table.drop(columns=idle, errors="ignore")
+    return kept.set_axis([label_in(history, heading) for heading in kept], axis=1)
+
+
+def _settings(header: Mapping[str, Any], units: Mapping[str, str]) -> dict[str, Any]:
     directions, noise = header["directions"], header["noise"]
     if isinstance(directions, list):
         directions = f"{len(directions[0])}, given"
     if isinstance(noise, list):
-        noise = ", ".join(f"{name}: {level:g}" for name, level in zip(header["outputs"], noise))
+        noise = ", ".join(
+            with_units(f"{name}: {level:g}", units.get(name)) for name, level in zip(header["outputs"], noise)
+        )
     elif noise:
         noise = f"{100 * noise:g} % of each value"
     return {
@@ -274,14 +214,23 @@ def _settling(ledger: Ledger) -> dict[str, str]:
 
 
 def _limits(history: pd.DataFrame, marks: Mapping[str, int]) -> pd.DataFrame:
-    """Those that were exceeded most often come first."""
+    """Return a row for each limit that is not idle. Those that were exceeded most often come first."""
     rows = []
-    for name in history.attrs["limits"]:
-        excess = column(history, f"excess[{name}]")
+    for name in watched_limits(history):
+        if f"excess[{name}]" not in history:
+            continue
+        values, excess = (
+            limited_values(history, name, ""),
+            column(history, f"excess[{name}]").to_numpy(dtype=float),
+        )
+        about = history.attrs.get("watched", {}).get(name, {})
+        must_be = bounds_in_words(about["sides"]) if f"value[{name}]" in history else "an excess of at most 0"
         row = {
-            "limit": name,
-            "runs with an excess above 0": int((excess > 0).sum()),
-            "largest excess": excess.max(),
+            "limit": label_in(history, name),
+            "must be": must_be + ("" if about.get("is_measured", True) else " (not measured)"),
+            "runs beyond": int(is_beyond(history, name).sum()),
+            "worst run": values[np.argmax(np.nan_to_num(excess, nan=-np.inf))],
         }
-        rows.append(row | {f"excess at {mark}": excess.iloc[k] for mark, k in marks.items()})
-    return pd.DataFrame(rows).sort_values("runs with an excess above 0", ascending=False, kind="stable")
+        rows.append(row | {f"{mark} run": values[k] for mark, k in marks.items()})
+    table = pd.DataFrame(rows)
+    return table.sort_values("runs beyond", ascending=False, kind="stable") if rows else table

@@ -13,9 +13,12 @@ from pyomo_ma.plots.course import estimates
 from pyomo_ma.reporting import page
 
 
-def diagnosis_parts(ledger: Ledger, summary: Mapping[str, Any]) -> Iterator[str]:
-    """Yield today's parameters and sensors from a campaign's summary, each with its course from ask to ask."""
-    if parameters := summary.get("parameters"):
+def diagnosis_parts(ledger: Ledger, summary: Mapping[str, Any], with_stand_ins: bool) -> Iterator[str]:
+    """Yield today's parameters and sensors from a campaign's summary, each with its course from ask to ask.
+
+    If no parameter is declared, the constants that stand in for them are shown only `with_stand_ins`.
+    """
+    if (parameters := summary.get("parameters")) and (ledger.header["uncertain"] or with_stand_ins):
         yield page.heading("Parameters")
         if not ledger.header["uncertain"]:
             yield page.paragraph(
@@ -25,14 +28,16 @@ def diagnosis_parts(ledger: Ledger, summary: Mapping[str, Any]) -> Iterator[str]
         if course := _course(ledger, "parameters", parameters):
             nominal = {name: row["nominal"] for name, row in parameters.items()}
             yield page.image(
-                estimates(course, nominal, "the model's value"), "Each parameter's estimate over time"
+                estimates(course, nominal, "the model's value", ledger.units),
+                "Each parameter's estimate over time",
             )
     if sensors := summary.get("sensors"):
         yield page.heading("Sensors")
         yield page.facts(sensor_lines(sensors, ledger.units))
         if course := _course(ledger, "biases", sensors):
             yield page.image(
-                estimates(course, dict.fromkeys(course, 0.0), "no bias"), "Each meter's bias over time"
+                estimates(course, dict.fromkeys(course, 0.0), "no bias", ledger.units),
+                "Each meter's bias over time",
             )
 
 

@@ -12,7 +12,6 @@ import pandas as pd
 
 from pyomo_ma.campaign.campaign import Campaign, loop_of
 from pyomo_ma.campaign.storage import store
-from pyomo_ma.campaign.storage.history import history_table
 from pyomo_ma.campaign.storage.ledger import Ledger
 from pyomo_ma.reporting import page
 from pyomo_ma.reporting.campaign import campaign_parts
@@ -64,10 +63,10 @@ def _parts(source: Any) -> tuple[str, list[str]]:
         with loop.locked():
             loop.conclude()
             ledger = loop.ledger
-            parts = campaign_parts(history_table(ledger).frame(), ledger, loop.problem.declaration.spectrum)
+            parts = campaign_parts(ledger, loop.problem.declaration.spectrum)
             return _title(ledger), list(parts)
     if isinstance(source, Ledger):
-        return _title(source), list(campaign_parts(history_table(source).frame(), source))
+        return _title(source), list(campaign_parts(source))
     if isinstance(source, pd.DataFrame) and "limits" in source.attrs:
         return "Campaign report", list(campaign_parts(source))
     raise ValueError(

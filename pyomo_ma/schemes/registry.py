@@ -38,6 +38,34 @@ def find_preset(name: str) -> Preset:
     return presets()[name]
 
 
+def options_under(
+    preset: Preset, name: Any, declared: Mapping[str, Any], given: Mapping[str, Any], active_set: Any = None
+) -> dict[str, Any]:
+    """Return the options of the transformation under a preset. Raises ValueError if they lack what it needs.
+
+    Args:
+        preset: What the scheme's `name` stands for.
+        name: That name, for messages.
+        declared: The options that come with the model.
+        given: Settings that overrule all others.
+        active_set: The one for a preset that needs it, if that is not the declared one.
+    """
+    defaults = {option: value for option, value in preset.defaults.items() if declared.get(option) is None}
+    options = {**declared, **defaults, **preset.options}
+    if preset.known_active_set:
+        options["active_set"] = list(active_set or ()) or declared.get("active_set")
+        if not (options["active_set"] or given.get("active_set")):
+            raise ValueError(f"The scheme {name} needs a known active set. Declare an `active_set`.")
+    options |= given
+    by_preset = "directions" not in given and declared.get("directions") is None
+    if by_preset and options.get("directions") == "auto" and not options.get("uncertain"):
+        raise ValueError(
+            f"The scheme {name} takes its directions from the uncertain parameters, and none is declared. "
+            "Add `uncertain` to the options, or set directions=None for all directions."
+        )
+    return options
+
+
 def _settings_of(scheme: Any) -> dict[str, Any]:
     if not dataclasses.is_dataclass(scheme) or isinstance(scheme, type):
         return {}

@@ -20,10 +20,12 @@ import pyomo.environ as pyo
 
 from pyomo_ma.cases.case import Case
 from pyomo_ma.cases.catalog import configure, prepare
+from pyomo_ma.modeling.block import named
 from pyomo_ma.schemes.auto import Auto
+from pyomo_ma.schemes.files import load_scheme
 from pyomo_ma.schemes.registry import describe
 from pyomo_ma.studies.code_digest import library_digest, own_code
-from pyomo_ma.studies.plan import Variant, load_scheme
+from pyomo_ma.studies.plan import Variant
 
 SAME_OUTPUT = 1e-4  # relative: well above a solver's tolerance, which another processor may use up
 FIRST_VERSION = "0.1.0"  # the releases of this number put it in their fingerprints, in place of the code
@@ -122,14 +124,16 @@ def _transient(case: Case) -> list[Any]:
 
 
 def _test_point(case: Case) -> dict[str, float]:
-    declaration = prepare(case, None, {"directions": None, "active_set": None}).model.ma.declaration
-    point = {}
-    for var in declaration.structure.inputs:
-        usual = (case.start or {}).get(var.name, var.value)
+    block = prepare(case, None, {"directions": None, "active_set": None}).model.ma
+    set_points = named(block, block.center)
+    start = set_points.keyed("start", case.start or {}, may_share=True)
+    point = []
+    for var, label in zip(block.declaration.structure.inputs, set_points.labels):
+        usual = label.in_model(start[label.key]) if label.key in start else var.value
         middle = (var.lb + var.ub) / 2
         usual = middle if usual is None else float(np.clip(usual, var.lb, var.ub))
-        point[var.name] = usual + 0.01 * (middle - usual)  # off the bounds, where terms tend to vanish
-    return point
+        point.append(usual + 0.01 * (middle - usual))  # off the bounds, where terms tend to vanish
+    return set_points.shown(point)
 
 
 def _first_conditions(case: Case) -> dict[str, float]:

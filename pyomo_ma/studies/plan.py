@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import inspect
 import itertools
 import os
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import MISSING, dataclass, fields, is_dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import MISSING, dataclass, field, fields, is_dataclass
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 from pyomo_ma.cases.case import Case
-from pyomo_ma.cases.catalog import BUNDLED, UnknownSetting, configure, import_file, load_case, scaled_noise
+from pyomo_ma.cases.catalog import BUNDLED, UnknownSetting, configure, load_case, scaled_noise
+from pyomo_ma.schemes.files import is_file, load_scheme
 from pyomo_ma.schemes.registry import describe, setting_names, spelled
 from pyomo_ma.validation import require_count
 
@@ -27,6 +26,7 @@ class Variant:
         row: What names it in the study's table.
         case, scheme: Names where the user gave names, since those cost nothing to send to a worker.
         loaded: The case itself.
+        changes: Fields that a worker replaces in the case that it has loaded by its name.
     """
 
     row: dict[str, Any]
@@ -34,11 +34,12 @@ class Variant:
     scheme: Any
     settings: dict[str, Any]
     loaded: Case
+    changes: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def files(self) -> list[str]:
         """Those of a case or scheme that is given as `file.py:name`."""
-        names = [name for name in (self.case, self.scheme) if isinstance(name, str) and _is_file(name)]
+        names = [name for name in (self.case, self.scheme) if isinstance(name, str) and is_file(name)]
         return [name.rpartition(":")[0] for name in names]
 
 
@@ -84,34 +85,10 @@ def variants(cases: Any, schemes: Any, settings: Any, runs: int | None, noise: f
     return found
 
 
-def load_scheme(scheme: Any, importer: Callable[[Path], Any] = import_file) -> Any:
-    """What `file.py:name` stands for: a scheme, or a class or function that makes one. Others pass through."""
-    if not (isinstance(scheme, str) and _is_file(scheme)):
-        return scheme
-    file, _, name = scheme.rpartition(":")
-    found = getattr(importer(Path(file)), name, None)
-    if isinstance(found, type) or (callable(found) and not hasattr(found, "propose")):
-        try:
-            inspect.signature(found).bind()
-        except TypeError as error:
-            raise ValueError(
-                f"{name} in {file} cannot be called without arguments ({error}). Give them defaults, or name a "
-                "scheme object."
-            ) from None
-        found = found()
-    if not hasattr(found, "propose"):
-        raise ValueError(f"{file} has no scheme named {name!r}. A scheme has a method `propose`.")
-    return found
-
-
-def _is_file(name: str) -> bool:
-    return name.rpartition(":")[0].endswith(".py")
-
-
-def _absolute(name: str) -> str:
+def absolute(name: str) -> str:
     """A worker may have another working directory."""
     file, _, member = name.rpartition(":")
-    return f"{os.path.abspath(file)}:{member}" if _is_file(name) else name
+    return f"{os.path.abspath(file)}:{member}" if is_file(name) else name
 
 
 def _is_pair(spec: Any) -> bool:
@@ -153,10 +130,10 @@ def _call(value: Any) -> str:
     if not is_dataclass(value) or isinstance(value, type):
         return spelled(describe(_by_name(value)))
     changed = []
-    for field in fields(value):
-        usual = field.default if field.default_factory is MISSING else field.default_factory()
-        if field.init and (usual is MISSING or describe(usual) != describe(getattr(value, field.name))):
-            changed.append(f"{field.name}={_call(getattr(value, field.name))}")
+    for item in fields(value):
+        usual = item.default if item.default_factory is MISSING else item.default_factory()
+        if item.init and (usual is MISSING or describe(usual) != describe(getattr(value, item.name))):
+            changed.append(f"{item.name}={_call(getattr(value, item.name))}")
     return f"{type(value).__name__}({', '.join(changed)})"
 
 
@@ -186,13 +163,13 @@ def _read_case(label: str, spec: Any) -> tuple[Case | str, Case]:
         raise ValueError(f"{label} is for a controller and not for a campaign. Use it with `pyomo-ma run`.")
     if case.plant is None:
         raise ValueError(f"{label} has no simulated plant, which a study needs. Give the Case a `plant`.")
-    return (_absolute(spec) if isinstance(spec, str) else spec), case
+    return (absolute(spec) if isinstance(spec, str) else spec), case
 
 
 def _read_scheme(spec: Any) -> tuple[Any, Mapping[str, Any]]:
     scheme, own = spec if _is_pair(spec) else (spec, {})
     if isinstance(scheme, str):
-        return _absolute(scheme), own
+        return absolute(scheme), own
     if isinstance(scheme, type) or not hasattr(scheme, "propose"):
         raise ValueError(
             f'A scheme is a name such as "may", an object such as ModifierAdaptation(), or a pair of one of those '

@@ -7,7 +7,7 @@ import os
 import pickle
 import sys
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from importlib.metadata import version
@@ -53,6 +53,7 @@ def study(
             scheme must have each name; use a pair for a setting of one scheme alone. A value that is itself a list
             or an array needs a list around it, as in `{"active_set": [["a", "b"]]}`. A wrong name or value for a
             field is refused before any campaign runs, as is a name that could mean either a field or an option.
+            With "outputs", each set of sensors meets the same plant, which gives all of them.
         seeds: How many, counting from 0, or the seeds themselves.
         runs: Plant runs per campaign. By default the case's.
         noise: A multiple of the case's noise. A case without one takes only 0 and 1.
@@ -78,10 +79,7 @@ def study(
           `DataFrame.explode`.
         - `excesses`, `inputs`: such lists by the name of the limit or input. A limit is met if its excess is at most 0.
     """
-    from tqdm import tqdm
-
-    require_count("workers", workers, optional=True)
-    executor = _read_executor(executor, workers)
+    executor = read_executor(executor, workers)
     seed_list = plan.read_seeds(seeds)
     imported = set(sys.modules)
     try:
@@ -89,7 +87,35 @@ def study(
     except BaseException:
         forget_imports(imported)  # the user is about to correct them
         raise
-    campaigns = [(variant, seed) for variant in variants for seed in seed_list]
+    rows = run_variants(variants, seed_list, imported, executor, workers, store, progress)
+    if failed := [row for row in rows if "error" in row]:
+        first = failed[0]
+        logger.warning(
+            "%d of %d campaigns failed; the column `error` says why. The first, %s on %s with seed %d: %s",
+            *(len(failed), len(rows), first["scheme"], first["case"], first["seed"], first["error"]),
+        )
+    for message in (BEATEN, NO_SCALE):
+        for case in dict.fromkeys(row["case"] for row in rows if message in row.get("warnings", "")):
+            logger.warning("%s: %s", case, message)
+    return tabulate(rows)
+
+
+def run_variants(
+    variants: Sequence[Variant],
+    seeds: Sequence[int],
+    imported: Collection[str],
+    executor: Executor | None,
+    workers: int | None,
+    store: str | os.PathLike[str] | None,
+    progress: bool,
+) -> list[dict[str, Any]]:
+    """Run each variant with each seed, and return their rows in that order. `study` explains the arguments.
+
+    `imported` has the names of the modules that were loaded before the variants' files.
+    """
+    from tqdm import tqdm
+
+    campaigns = [(variant, seed) for variant in variants for seed in seeds]
     rows = [variant.row | {"seed": seed} for variant, seed in campaigns]
 
     with ExitStack() as stack:
@@ -123,19 +149,12 @@ def study(
         logger.error(
             "%d campaigns are missing from %s. Save the table that is returned.", len(unsaved), store
         )
-    if failed:
-        first = next(row for row in rows if "error" in row)
-        logger.warning(
-            "%d of %d campaigns failed; the column `error` says why. The first, %s on %s with seed %d: %s",
-            *(failed, len(rows), first["scheme"], first["case"], first["seed"], first["error"]),
-        )
-    for message in (BEATEN, NO_SCALE):
-        for case in dict.fromkeys(row["case"] for row in rows if message in row.get("warnings", "")):
-            logger.warning("%s: %s", case, message)
-    return tabulate(rows)
+    return rows
 
 
-def _read_executor(executor: Any, workers: int | None) -> Executor | None:
+def read_executor(executor: Any, workers: int | None) -> Executor | None:
+    """Check these two arguments of a study, and return the executor that they stand for, if any."""
+    require_count("workers", workers, optional=True)
     if executor is None:
         return None
     if workers is not None:
@@ -212,7 +231,7 @@ def _results(
     token = uuid.uuid4().hex
     variants = list(dict.fromkeys(variant for variant, _ in todo.values()))
     contents: dict[Variant, Any] = {
-        variant: (variant.case, variant.scheme, variant.settings) for variant in variants
+        variant: (variant.case, variant.changes, variant.scheme, variant.settings) for variant in variants
     }
     parcels: dict[str, worker.Parcel] = {}
     if not local:

@@ -84,7 +84,7 @@ class Sources:
         exec(self.modules[module.__name__].compiled(), vars(module))
 
     def import_file(self, path: Path) -> ModuleType:
-        """In place of `catalog.import_file`."""
+        """In place of `files.import_file`."""
         source = next(source for name, source in self.files.items() if Path(name) == path)
         module = ModuleType(f"{FILE_PREFIX}{path.stem}_sent")
         module.__file__ = source.path

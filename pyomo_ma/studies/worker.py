@@ -21,10 +21,10 @@ from threadpoolctl import ThreadpoolController
 
 from pyomo_ma.campaign.storage.table import column
 from pyomo_ma.cases.case import Case
-from pyomo_ma.cases.catalog import Setup, import_file, load_case, prepare
+from pyomo_ma.cases.catalog import Setup, load_case, prepare
 from pyomo_ma.logs import captured
 from pyomo_ma.plants.simulated import ModelPlant
-from pyomo_ma.studies.plan import load_scheme
+from pyomo_ma.schemes.files import import_file, load_scheme
 from pyomo_ma.studies.scores import doubt, gaps, in_hours, optima, scores, tracking
 from pyomo_ma.studies.simulation import simulate
 from pyomo_ma.studies.sources import Sources
@@ -55,7 +55,10 @@ class Parcel:
 
 @dataclass(frozen=True)
 class Job:
-    """`content` is (case, scheme, settings), pickled if there is a `parcel`. Equal keys mean equal content."""
+    """`content` is the variant's (case, changes, scheme, settings), pickled if there is a `parcel`.
+
+    Equal keys mean equal content.
+    """
 
     case_key: str
     variant_key: str
@@ -134,12 +137,13 @@ def _prepared(
     """Seeds share the transformation, which can take longer than a campaign."""
 
     def make() -> tuple[Case, Setup, list[str]]:
-        spec, scheme, settings = pickle.loads(job.content) if job.parcel else job.content
+        spec, changes, scheme, settings = pickle.loads(job.content) if job.parcel else job.content
         case = (
             _kept("case", job.case_key, lambda: load_case(spec, importer)) if isinstance(spec, str) else spec
         )
         if job.parcel and (witness := pickle.loads(job.parcel.witness)):
             _kept("witness", job.case_key, lambda: witness.require_same(case))
+        case = replace(case, **changes) if changes else case
         warnings.clear()  # those of loading would show in the first variant only
         return case, prepare(case, load_scheme(scheme, importer), settings, job.noise), list(warnings)
 

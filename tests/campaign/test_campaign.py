@@ -144,7 +144,8 @@ def test_another_campaigns_trial_is_refused():
         ({"noise": {"z": 1.0}}, "z is unknown"),
         ({"noise": {"y": -1.0}}, "negative"),
         ({"seed": -1}, "seed"),
-        ({"scheme": "may"}, "scheme must be an object"),
+        ({"scheme": "mya"}, "no scheme named 'mya'. Choose from auto"),
+        ({"scheme": ma.Auto}, "or an object such as"),
         ({"model": TOY.untransformed()}, "not been transformed"),
     ],
 )

@@ -93,7 +93,7 @@ def test_a_run_without_a_solution_fails_and_the_next_works(outputs):
         ({"inputs": ["feed"]}, AT, "1 degree"),
         ({"inputs": ["feed", "heat"]}, {"feed": 1}, "inputs are feed, heat"),
         ({}, {"feed": float("nan"), "heat": 1}, "feed must be a finite number"),
-        ({"outputs": {"both": ["product", "waste"]}}, AT, "both must stand for a single"),
+        ({"outputs": ["product"], "units": {"product": "t/h"}}, AT, "does not say in which unit"),
         ({"outputs": ["balance"]}, AT, "balance is an equality"),
     ],
 )

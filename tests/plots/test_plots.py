@@ -62,7 +62,7 @@ def test_a_real_campaign_shows_its_measurements(campaign):
     operating, probes = history.iloc[[0, 4, 9]], history[history["kind"] == "probe"]
     assert has_line(figure.axes[0], operating["trial"], operating["y"])
     assert has_line(figure.axes[0], probes["trial"], probes["y"])
-    assert has_line(figure.axes[1], operating["trial"], operating["g"] - 1)
+    assert has_line(figure.axes[1], operating["trial"], operating["g"])
     assert has_line(figure.axes[0], [0, 1], [1.1, 1.1])
     assert {"failed", "cost\n(measured)"} <= set(drawn(figure))
 

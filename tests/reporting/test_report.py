@@ -55,7 +55,7 @@ def test_a_campaign_and_its_store_give_the_same_facts(tmp_path):
     best = history.loc[history["objective"][history["feasible"]].idxmin()]
     for page in (live, stored):
         assert f"{best['objective']:.6g} measured, in trial {best['trial']}" in page.texts
-        assert {f"failed: {MARKUP}", "typing error", "123.456", f"pending (trial {pending.id})"} <= set(
+        assert {f"failed: {MARKUP}", "typing error", "123.456", f"Set now: trial {pending.id}"} <= set(
             page.texts
         )
     assert (len(live.images), len(stored.images)) == (7, 5)  # a store holds no spectrum

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timezone
 from typing import Any
 
@@ -36,7 +36,10 @@ def history_table(ledger: Ledger) -> Table:
 
     Its `attrs` have the names of the "inputs", "outputs", "disturbances", "limits" and "objective", the "sense", the
     inputs' first bounds as "low" and "high", the "units" by name, and the number of the "best" trial or None.
+    "watched" has the limits that are not idle, as `_watched` describes them, and "names" the shorter names that text
+    has for some. All is in the user's names and units.
     """
+    ledger = ledger.shown()
     header = ledger.header
     disturbances = disturbance_names(ledger)
     model_names = [*header["inputs"], *disturbances, *header["outputs"]]
@@ -48,9 +51,11 @@ def history_table(ledger: Ledger) -> Table:
     defaults = {name: constants[name] for name in disturbances if name in constants}
     trusted = ledger.trusted
     times = _times(ledger)
+    watched = _watched(ledger)
     rows = []
     for trial, event in sorted(ledger.results.items()):
         own = {"time": times[trial], "set_aside": trial not in trusted} | _own_cells(ledger, trial)
+        own |= _limit_cells(ledger, event, watched)
         row = {own_name(name, model_names): value for name, value in own.items()}
         rows.append(row | defaults | _model_cells(ledger, event))
 
@@ -63,10 +68,53 @@ def history_table(ledger: Ledger) -> Table:
     attrs = {key: header[key] for key in ("inputs", "outputs", "low", "high", "objective", "sense")}
     attrs["disturbances"] = disturbances
     attrs["units"] = dict(ledger.units)
+    attrs["names"] = {
+        label.key: label.name for label in ledger.labels.entries.values() if label.name != label.key
+    }
     attrs["limits"] = limits
+    attrs["watched"] = watched
     table = Table(list(dict.fromkeys(columns)), rows, attrs)
     attrs["best"] = _best(ledger, table)
     return table
+
+
+def _watched(ledger: Ledger) -> dict[str, dict[str, Any]]:
+    """Return each limit that is not idle, by name, with whether it "is_measured" and its "sides" as [sign, bound].
+
+    A store that no release of this format has opened does not know its bounds. They are then None.
+    """
+    header = ledger.header
+    unknown = [{"name": name, "sign": sign, "near": math.inf} for name, sign in header["limits"]]
+    nearest: dict[tuple[str, int], float] = {}
+    for event in ledger.results.values():
+        for (name, sign), excess in zip(event.get("limits", header["limits"]), event.get("values", [])[1:]):
+            nearest[name, sign] = max(nearest.get((name, sign), -math.inf), excess)
+    watched: dict[str, dict[str, Any]] = {}
+    for limit in ledger.cached_summary.get("limits", unknown):
+        if nearest.get((limit["name"], limit["sign"]), -math.inf) >= -limit["near"]:
+            entry = watched.setdefault(
+                limit["name"], {"is_measured": limit.get("is_measured", True), "sides": []}
+            )
+            side = [limit["sign"], limit.get("bound")]
+            entry["sides"] += [side] if side not in entry["sides"] else []
+    return watched
+
+
+def _limit_cells(ledger: Ledger, event: Event, watched: Mapping[str, Any]) -> dict[str, float]:
+    """Return the value, bound and noise of each `watched` limit in one run, for the side that it is nearest to."""
+    sides = event.get("limits", ledger.header["limits"])
+    excesses = event.get("values", [])[1:]
+    cells = {}
+    for k in sorted((k for k in range(len(excesses)) if sides[k][0] in watched), key=excesses.__getitem__):
+        name, sign = sides[k]
+        today = dict(watched[name]["sides"])
+        bound = event["bounds"][k] if "bounds" in event else today.get(sign)
+        if sign in today:
+            noise = event["limit_noise"][k] if "limit_noise" in event else math.nan
+            cells[f"excess_noise[{name}]"] = noise
+        if sign in today and bound is not None:
+            cells |= {f"value[{name}]": bound + sign * excesses[k], f"bound[{name}]": bound}
+    return cells
 
 
 def _times(ledger: Ledger) -> dict[int, Any]:
@@ -159,6 +207,7 @@ def best_recorded(table: Table, low: Sequence[float], high: Sequence[float]) -> 
 
 def record_table(ledger: Ledger) -> Table:
     """Return a row for every event on a trial, in order, with the time of its recording. Withdrawn results stay in."""
+    ledger = ledger.shown()
     model_names = {*ledger.header["inputs"], *ledger.header["outputs"], *disturbance_names(ledger)}
     rows = []
     for event in ledger.events:

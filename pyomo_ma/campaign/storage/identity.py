@@ -19,7 +19,7 @@ BESIDE = 0.01  # in ranges: the second point of a response is near enough to the
 # Two responses agree within this, since another machine or anchor changes the last digits.
 RESPONSE_RTOL = 1e-5
 RESPONSE_ATOL = 1e-8  # of the largest entry, for the entries that are zero but for rounding
-START_RTOL = 1e-9  # a start is projected onto the constraints, which may change its last digits
+TYPED_RTOL = 1e-5  # a start or a noise may be typed again from a message, or in other units
 
 _REMEDY = (
     "It has not been changed. Choose another file; add_runs() or `pyomo-ma import` can carry the runs over."
@@ -131,18 +131,28 @@ def _by_name(names: list[Any], response: list[float]) -> dict[Any, Any]:
     return dict(zip(names, np.reshape(response, (2, -1)).T))
 
 
-def require_same_arguments(path: Any, header: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+def is_same_argument(stored: Any, given: Any) -> bool:
+    """Return whether an argument of the campaign agrees with the header's. Both are in their stored form."""
+    are_lists = isinstance(stored, list) and isinstance(given, list)
+    return np.allclose(stored, given, TYPED_RTOL, 0) if are_lists else matches(stored, given)
+
+
+def require_same_arguments(
+    path: Any, header: Mapping[str, Any], given: Mapping[str, Any], problem: Problem
+) -> None:
     """Raise StoreError unless the `given` arguments, by name and in their stored form, agree with the header.
 
-    One that is None was left out, and agrees with anything.
+    One that is None was left out, and agrees with anything. The `problem` gives the user's names and units.
     """
+    quantities = {"start": problem.named(problem.inputs), "noise": problem.named(problem.outputs).changes}
+
+    def text(name: str, value: Any) -> str:
+        return spelled(quantities[name].shown(value) if isinstance(value, list) else value)
+
     for name, value in given.items():
-        if name == "start" and value:
-            same = np.allclose(header[name], value, START_RTOL, 0)
-        else:
-            same = matches(header[name], value)
-        if value is not None and not same:
+        stored = header[name]
+        if value is not None and not is_same_argument(stored, value):
             raise StoreError(
-                f"{path} was started with {name}={spelled(header[name])}, not {spelled(value)}. Open it with the "
+                f"{path} was started with {name}={text(name, stored)}, not {text(name, value)}. Open it with the "
                 f"same {name}, or choose another file; add_runs() or `pyomo-ma import` can carry the runs over."
             )

@@ -18,6 +18,8 @@ Fields that several types have:
         that its unmeasured limits were valued with.
     biases: The [estimate, std] of each meter's bias at an ask, by name.
     measured_values: The cost and limits as they were measured, where the event's "values" allow for a meter's bias.
+    bounds: The limits' bounds during a run, in the order of its values.
+    limit_noise: The standard deviation of each of those values, where the noise is known.
     waived: The (name, sign) of the bounds that the first run has shown to be no limits of the plant.
     wild: It marks an imported run that has a wild disturbance, and so is not learned from.
     strict: The `overshoot` of each strict limit at an ask, and the version of the results that it was checked with.
@@ -30,6 +32,8 @@ Fields that several types have:
     lags: The `Lags` of each output by name, as they were learned when this run ended.
     since: When the stretch of a trend began that an imported run was averaged from.
     limits: The names of the entries of an event's values, where they are not the header's limits in their order.
+
+All names and values are the model's. The `Ledger` gives some in the user's terms, and `shown` gives them all so.
 
 An asked event that "replaces" a pending trial starts from the state that this trial did. A trial that is asked for
 again at another time replaces itself, and keeps the time for which it was proposed in "proposed_at".
@@ -44,7 +48,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pyomo_ma.campaign.explanation import broken_limits, explain
+from pyomo_ma.campaign.storage.shown import shown_event, shown_header, shown_summary
 from pyomo_ma.campaign.trial import Trial, explained
+from pyomo_ma.labels import Label, Labels
 
 Event = dict[str, Any]
 
@@ -98,6 +104,7 @@ class Ledger:
         self.batches: dict[int, list[Any]] = {}
         self.lags: dict[str, Any] = {}
         self.cached_summary = cached_summary or {}
+        self._labels: tuple[Any, Labels] = None, Labels()  # with the data that they were made from
         self.events: list[Event] = []
         self.asked: dict[int, Event] = {}
         self.results: dict[int, Event] = {}
@@ -194,7 +201,26 @@ class Ledger:
         asked = self.asked[number]
         run_before = asked.get("grounds", {}).get("after", 0)
         broken = [limit["text"] for limit in self.broken(run_before)]
-        return explained(self.unexplained_trial(number), explain(self.header, self.units, asked, broken))
+        return explained(self.unexplained_trial(number), explain(*self._in_words(asked), broken))
+
+    def _in_words(self, event: Event) -> tuple[dict[str, Any], dict[str, str], Event]:
+        """Return the header, the units and an event in the names and units that text has."""
+        labels = self.labels.keyed_by_names()
+        if labels.are_plain:
+            return self.header, labels.units, event
+        return shown_header(labels, self.header), labels.units, shown_event(labels, self.header, event)
+
+    def shown(self, for_people: bool = False) -> Ledger:
+        """Return a ledger for reading, in the user's names and units. Its trend is still in the model's.
+
+        If it is only `for_people`, the limits and the objective have the short names that text has.
+        """
+        labels = self.labels.keyed_by_names() if for_people else self.labels
+        if labels.are_plain:
+            return self
+        events = (shown_event(labels, self.header, event) for event in self.events)
+        summary = shown_summary(labels, self.header, self.cached_summary)
+        return Ledger(shown_header(labels, self.header), events, summary, self.trend)
 
     @property
     def pending(self) -> Trial | None:
@@ -212,17 +238,28 @@ class Ledger:
         return None if is_overtaken else self.asked[pending].get("at")
 
     @property
+    def labels(self) -> Labels:
+        """The user's names and units, as they were declared when the campaign was last opened."""
+        if "labels" not in self.cached_summary:  # format 2 has the model's units alone
+            units = self.cached_summary.get("units", {})
+            return Labels({name: Label(name, name, unit) for name, unit in units.items()})
+        if self._labels[0] is not self.cached_summary["labels"]:
+            self._labels = self.cached_summary["labels"], Labels.from_data(self.cached_summary["labels"])
+        return self._labels[1]
+
+    @property
     def units(self) -> dict[str, str]:
-        """The units as text, by the name of each quantity that has some."""
-        return self.cached_summary.get("units", {})
+        """The user's units as text, by the user's name of each quantity that has some."""
+        return self.labels.units
 
     def broken(self, trial: int) -> list[dict[str, Any]]:
         """Return the limits that a run was measured to exceed, as `broken_limits` describes them."""
-        return broken_limits(self.header, self.units, self.results.get(trial, {}))
+        told = self.results.get(trial, {})
+        return [] if told.get("feasible", True) else broken_limits(*self._in_words(told))
 
     def named(self, inputs: Sequence[float]) -> dict[str, float]:
-        """Return set points as `{input name: value}`."""
-        return dict(zip(self.header["inputs"], map(float, inputs)))
+        """Return set points as `{input name: value}`, in the user's names and units."""
+        return self.labels.shown(dict(zip(self.header["inputs"], map(float, inputs))))
 
     @property
     def current(self) -> Event:
@@ -259,9 +296,11 @@ class Ledger:
         return sorted(self.asked.keys() - {*self.results, *self.withdrawn, self.pending_id})
 
     def missing(self, trial: int) -> list[str]:
-        """Return the names of the outputs that a told run lacks."""
+        """Return the user's names of the outputs that a told run lacks."""
         outputs = self.results[trial].get("outputs", ())
-        return [name for name, value in zip(self.header["outputs"], outputs) if math.isnan(value)]
+        return self.labels.names(
+            name for name, value in zip(self.header["outputs"], outputs) if math.isnan(value)
+        )
 
 
 def state_of(asked: Event) -> dict[str, Any]:

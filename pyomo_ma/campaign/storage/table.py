@@ -25,6 +25,12 @@ def column(history: pd.DataFrame, name: str) -> pd.Series:
     return history[f"ma.{name}" if f"ma.{name}" in history else name]
 
 
+def label_in(history: pd.DataFrame, key: str) -> str:
+    """Return the name that text has for one of a history's quantities, followed by its unit if it has one."""
+    name, unit = history.attrs.get("names", {}).get(key, key), history.attrs.get("units", {}).get(key)
+    return f"{name} ({unit})" if unit else name
+
+
 def is_missing(cell: Any) -> bool:
     """Return whether a cell is None or NaN."""
     return cell is None or (isinstance(cell, float) and math.isnan(cell))

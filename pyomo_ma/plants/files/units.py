@@ -1,4 +1,4 @@
-"""Bring a column from the unit in its heading to the model's."""
+"""Bring a column from the unit in its heading to the one that is declared, or else the model's."""
 
 from __future__ import annotations
 
@@ -8,42 +8,25 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
-from pyomo.environ import units as pyomo_units
+
+from pyomo_ma.modeling.plant_units import UnknownUnit, conversion, model_unit, plant_unit
 
 logger = logging.getLogger(__name__)
 
 AS_IN_MODEL = "model"  # in place of a unit: the values need no conversion and no check
-ATMOSPHERE = 101_325.0  # Pa, which a gauge pressure leaves out
 
 _NO_UNIT = re.compile(
     r"[-\u2013/1]?|none|sp|pv|op|set ?point|meas(ured)?|actual|avg|mean|lab|soll|ist", re.IGNORECASE
 )
-_GAUGE = re.compile(r"(m?bar|psi|[kM]?Pa) ?\(?([ga])\)?", re.IGNORECASE)
-_SPELLINGS = [  # of plants, as opposed to Pint's. To Pint, C is a coulomb
-    (r"(?i)^(°|º|deg\.? ?|grad ?|o)?C$|^℃$", "degC"),
-    (r"(?i)^(°|º|deg\.? ?)?F$", "degF"),
-    (r"(?i)^(°|deg\.? ?)K$", "K"),
-    (r"(?i)^(wt|mol|vol|mass)?[ .-]*%$", "percent"),
-    (r"(?i)^tph$", "t/h"),
-    (r"(?i)^gpm$", "gallon/min"),
-    (r"(?i)\bkg\b", "kg"),
-    (r"(?i)/(hr?|std)$", "/hour"),
-    (r"(?i)/s(ec)?$", "/s"),
-    (r"^M?T/", "t/"),
-    (r"(?<=[a-z])(-?[1-3])\b", r"**\1"),
-]
 
 
-def _parsed(text: str) -> Any:
-    """A Pint unit, or None."""
-    if gauge := _GAUGE.fullmatch(text):
-        text = gauge[1].lower() if gauge[1].lower() in ("bar", "psi") else gauge[1]
-    for pattern, spelling in _SPELLINGS:
-        text = re.sub(pattern, spelling, text)
+def _is_unit(text: str) -> bool:
+    """Return whether a text is a unit, be it one that cannot be converted."""
     try:
-        return pyomo_units.pint_registry.parse_units(text)
-    except Exception:  # Pint passes on whatever Python's tokenizer and arithmetic raise
-        return None
+        plant_unit(text)
+    except UnknownUnit as error:
+        return error.is_unit
+    return True
 
 
 def stated_units(suffixes: Mapping[str, str], rows: Sequence[Mapping[str, str]]) -> dict[str, str]:
@@ -52,40 +35,46 @@ def stated_units(suffixes: Mapping[str, str], rows: Sequence[Mapping[str, str]])
     for row in rows:
         texts = {name: re.sub(r"^[(\[](.*)[)\]]$", r"\1", text) for name, text in row.items()}
         texts = {name: text for name, text in texts.items() if not _NO_UNIT.fullmatch(text)}
-        if 2 * sum(_parsed(text) is not None for text in texts.values()) >= len(texts):
+        if 2 * sum(map(_is_unit, texts.values())) >= len(texts):
             stated |= texts
     for name, text in suffixes.items():
-        if not _NO_UNIT.fullmatch(text) and (name not in stated or _parsed(text) is not None):
+        if not _NO_UNIT.fullmatch(text) and (name not in stated or _is_unit(text)):
             stated[name] = text
     return stated
 
 
+def _conversion(name: str, text: str, wanted: Any) -> tuple[float, float] | None:
+    """Return (factor, offset) for a column, or None if either unit is missing. Raises ValueError if they do not fit."""
+    remedy = f"Check the column, or say what it is in with --unit {name}=UNIT."
+    if wanted is None or text == str(wanted):
+        return None if wanted is None else (1.0, 0.0)
+    try:
+        target = plant_unit(wanted) if isinstance(wanted, str) else model_unit(str(wanted))
+    except UnknownUnit:  # the user's own text, which is only shown
+        return None
+    try:
+        found = conversion(plant_unit(text, "" if isinstance(wanted, str) else str(wanted)), target)
+    except UnknownUnit as error:
+        if error.is_unit:
+            raise ValueError(f"{name} is in {text}, which is not converted: {error}. {remedy}") from None
+        return None
+    # A quantity without a dimension may be one that nobody gave a unit.
+    if found is None and (target.dimension or isinstance(wanted, str)):
+        whose = "declared" if isinstance(wanted, str) else "model's"
+        raise ValueError(f"{name} is in {text}, which cannot be converted to the {whose} {wanted}. {remedy}")
+    return found
+
+
 def convert(values: pd.DataFrame, stated: Mapping[str, str], wanted: Mapping[str, Any]) -> dict[str, str]:
-    """Convert in place to the Pyomo units that are `wanted`. Returns the stated units that had to be dropped."""
-    registry = pyomo_units.pint_registry
+    """Convert in place to the units that are `wanted`, as text or as Pyomo's. Return those that had to be dropped."""
     dropped = {}
     for name, text in stated.items():
-        if text == AS_IN_MODEL:
-            continue
-        if wanted.get(name) is None or (unit := _parsed(text)) is None:
+        numbers = (1.0, 0.0) if text == AS_IN_MODEL else _conversion(name, text, wanted.get(name))
+        if numbers is None:
             dropped[name] = text
-            continue
-        target = registry.parse_units(str(wanted[name]))
-        if target.dimensionless and not unit.dimensionless:  # it may be that nobody gave it a unit
-            dropped[name] = text
-            continue
-        if not unit.is_compatible_with(target):
-            raise ValueError(
-                f"{name} is in {text}, which cannot be converted to the model's {wanted[name]}. Check the column, "
-                f"or say what it is in with --unit {name}=UNIT."
-            )
-        quantity = registry.Quantity(values[name].to_numpy(), unit)
-        if (gauge := _GAUGE.fullmatch(text)) and gauge[2].lower() == "g":
-            quantity = quantity + registry.Quantity(ATMOSPHERE, "Pa")
-        elif unit == target:
-            continue
-        values[name] = quantity.to(target).magnitude
-        logger.info("%s is converted from %s to %s.", name, text, wanted[name])
+        elif numbers != (1.0, 0.0):
+            values[name] = numbers[0] * values[name] + numbers[1]
+            logger.info("%s is converted from %s to %s.", name, text, wanted[name])
     if dropped:
         logger.warning(
             "Not converted, since the model gives no unit or this one is unknown: %s. The values are taken to be in "

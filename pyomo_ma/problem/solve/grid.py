@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_ma.errors import SolveError
-from pyomo_ma.modeling.declaration import grid_ends
+from pyomo_ma.modeling.resolution import grid_ends
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.problem.evaluator import MET, Evaluator
 from pyomo_ma.problem.point import Point
@@ -33,11 +33,11 @@ Cut = tuple[Array, Array, Array]
 def nearest(region: Region, inputs: Array) -> Array:
     """Return the nearest grid point within the bounds, whatever the constraints. An input without a grid is clipped."""
     gridded = region.resolution > 0
-    step = region.resolution[gridded]
-    first, last = grid_ends(region.low[gridded], region.high[gridded], step)
-    count = np.clip(np.round(inputs[gridded] / step), first, last)
+    step, origin = region.resolution[gridded], region.grid_origin[gridded]
+    first, last = grid_ends(region.low[gridded] - origin, region.high[gridded] - origin, step)
+    count = np.clip(np.round((inputs[gridded] - origin) / step), first, last)
     point = np.array(inputs, dtype=float)
-    point[gridded] = [float(f"{value:.14g}") + 0.0 for value in count * step]  # 0.3, and not 3 * 0.1
+    point[gridded] = [float(f"{value:.14g}") + 0.0 for value in origin + count * step]  # 0.3, and not 3 * 0.1
     return np.clip(point, region.low, region.high)
 
 

@@ -142,4 +142,5 @@ def require_derivatives(problem: Evaluator, point: Point) -> None:
 
 def _spelled(problem: Evaluator, point: Point) -> str:
     """Return a point's inputs as text for a message."""
-    return listing(f"{name} = {value:g}" for name, value in zip(problem.inputs, point.inputs))
+    labels = problem.named(problem.inputs).labels
+    return listing(f"{label.name} = {label.text(value)}" for label, value in zip(labels, point.inputs))

@@ -59,6 +59,7 @@ class Region:
         span: Their ranges.
         unit: What counts as a step of length one: `span`, or ones with `scale_inputs=False`.
         resolution: The step of each input's grid, and 0 where it has none.
+        grid_origin: The value from which each grid counts. It is not 0 on a scale such as degrees Celsius.
         radius: The declared trust region, in scaled inputs. It is infinite if there is none.
         keys: The (name, side) of each constraint on the inputs alone. The side is 0 for an equality.
         is_equality: Which of those are equalities.
@@ -73,6 +74,7 @@ class Region:
     span: Array
     unit: Array
     resolution: Array
+    grid_origin: Array
     radius: float
     keys: list[tuple[str, int]]
     is_equality: Array
@@ -99,6 +101,7 @@ class Region:
             span=declaration.span,
             unit=declaration.unit,
             resolution=declaration.resolution,
+            grid_origin=declaration.grid_origin,
             radius=declaration.options["trust_region"] or math.inf,
             keys=keys,
             is_equality=np.array([sign == 0 for _, sign in keys], dtype=bool),

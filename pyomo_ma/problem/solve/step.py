@@ -204,5 +204,5 @@ def warn_infeasible(problem: Evaluator, values: Array) -> None:
     unmet = [str(limit) for limit, value in zip(problem.limits, values[1:]) if value > WORTH_NAMING]
     logger.warning(
         "The modified problem is infeasible within the trust region: it cannot meet %s. Stepping toward feasibility.",
-        listing(unmet) or "the active set or the model's own bounds",
+        listing(map(problem.labels.renamed, unmet)) or "the active set or the model's own bounds",
     )

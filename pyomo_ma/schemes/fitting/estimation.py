@@ -44,9 +44,11 @@ def adjustable(problem: Problem, names: Sequence[str] | None) -> Array:
             "This scheme fits the model's parameters, and none is declared. Add uncertain=[(param, low, high), "
             "...] to the transformation, or use ModifierAdaptation(convexify=True), which needs none."
         )
+    parameters = problem.named(problem.parameters)
+    names = None if names is None else list(map(parameters.model_name, names))
     if unknown := [name for name in names or () if name not in problem.parameters]:
         raise ValueError(
-            f"parameters: {listing(unknown)} is not declared `uncertain`. Choose from {listing(problem.parameters)}."
+            f"parameters: {listing(unknown)} is not declared `uncertain`. Choose from {listing(parameters.keys)}."
         )
     return np.flatnonzero([names is None or name in names for name in problem.parameters])
 

@@ -27,7 +27,7 @@ def given_point(
     usable, region = [run for run in runs if run.usable], problem.region
     while (k := state.get("given", 0)) < len(points):
         state["given"] = k + 1
-        inputs = np.array([points[k][name] for name in problem.inputs])
+        inputs = problem.named(problem.inputs).read("initial_points", points[k])
         distances = region.distance(np.array([run.inputs for run in usable]), inputs)
         if distances.min() > region.radius:
             logger.warning(

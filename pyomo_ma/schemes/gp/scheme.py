@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_ma.modeling.naming import Named
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.numerics.gaussian_process import KERNELS
 from pyomo_ma.problem.optimality import kkt_report
@@ -122,10 +123,11 @@ class GaussianProcess:
             )
         if problem.held:
             raise ValueError("GaussianProcess finds the active limits itself. Leave out `active_set`.")
-        limits, region = list(dict.fromkeys(limit.name for limit in problem.limits)), problem.region
-        if unknown := [name for name in self.unrelaxable or () if name not in limits]:
+        limits, region = _named_limits(problem), problem.region
+        set_points = problem.named(problem.inputs)
+        if unknown := [name for name in self.unrelaxable or () if not limits.meant_by(name)]:
             raise ValueError(
-                f"unrelaxable: {listing(unknown)} is not a plant limit. They are: {listing(limits) or 'none'}."
+                f"unrelaxable: {listing(unknown)} is not a plant limit. They are: {listing(limits.keys) or 'none'}."
             )
         if self.window is not None and self.window <= len(problem.inputs):
             raise ValueError(
@@ -133,12 +135,12 @@ class GaussianProcess:
                 "Raise `window`."
             )
         for k, point in enumerate(self.initial_points, 1):
-            if set(point) != set(problem.inputs):
+            if set(set_points.keyed("initial_points", point)) != set(set_points.keys):
                 raise ValueError(
-                    f"Initial point {k} needs the inputs {listing(problem.inputs)}, not {listing(point)}."
+                    f"Initial point {k} needs the inputs {listing(set_points.keys)}, not {listing(point)}."
                 )
-            inputs = np.array([point[name] for name in problem.inputs])
-            if outside := np.array(problem.inputs)[(inputs < region.low) | (inputs > region.high)].tolist():
+            inputs = set_points.read("initial_points", point)
+            if outside := np.array(set_points.keys)[(inputs < region.low) | (inputs > region.high)].tolist():
                 raise ValueError(f"Initial point {k} is outside the bounds of {listing(outside)}. Move it.")
 
     def propose(
@@ -242,7 +244,8 @@ class GaussianProcess:
 
         margin = self.noise_margin * after.noise
         surely = here.values - 2 * here.deviations - margin  # what the centre's limits are at the least
-        hard = [self.unrelaxable is None or limit.name in self.unrelaxable for limit in problem.limits]
+        named = list(map(_named_limits(problem).model_name, self.unrelaxable or ()))
+        hard = [self.unrelaxable is None or limit.name in named for limit in problem.limits]
         center_breaks, trial_breaks = (
             (values[1:] > problem.tolerances)[hard].any() for values in (surely, trial.values - margin)
         )
@@ -299,6 +302,10 @@ def _read_points(points: Any) -> tuple[dict[str, float], ...]:
     ):
         raise ValueError("initial_points must be a list of {input name: finite number}, or such a DataFrame.")
     return tuple({name: float(value) for name, value in row.items()} for row in rows)
+
+
+def _named_limits(problem: Problem) -> Named:
+    return problem.named(list(dict.fromkeys(limit.name for limit in problem.limits)))
 
 
 PRESETS = {

@@ -175,7 +175,7 @@ def _after_rounding(problem: Problem, center: Run, probe: Run, state: State) -> 
         "Trial %d was to move %s, but was applied at its centre, so it shows no slope. %s If the plant rounds its "
         "set points, give the transformation resolution={input: step}.",
         probe.trial,
-        listing(np.array(problem.inputs)[moved].tolist()),
+        listing(problem.labels.names(np.array(problem.inputs)[moved].tolist())),
         "It is repeated with a longer step." if can_grow else "The model's own slope is used.",
     )
     if not can_grow:

@@ -130,15 +130,19 @@ def require_prior(prior: Prior) -> None:
 
 
 def check_prior(problem: Problem, prior: Prior) -> None:
-    if isinstance(prior, Mapping) and (unknown := [name for name in prior if name not in problem.modified]):
-        raise ValueError(
-            f"prior: {listing(unknown)} has no modifier. Choose from {listing(problem.modified)}."
-        )
+    modified = problem.named(problem.modified)
+    if isinstance(prior, Mapping) and (unknown := [name for name in prior if not modified.meant_by(name)]):
+        raise ValueError(f"prior: {listing(unknown)} has no modifier. Choose from {listing(modified.keys)}.")
 
 
 def with_prior(problem: Problem, scales: Scales, prior: Prior) -> Scales:
     check_prior(problem, prior)
-    given = prior if isinstance(prior, Mapping) else dict.fromkeys(problem.modified, prior)
+    given = dict.fromkeys(problem.modified, prior)
+    if isinstance(prior, Mapping):
+        levels = problem.named(problem.modified).changes.read(
+            "prior", prior, [0.0] * len(given), optional=True
+        )
+        given = dict(zip(given, np.nan_to_num(levels).tolist()))
     slope = [given.get(name) or default for name, default in zip(problem.modified, scales.slope)]
     return replace(scales, slope=np.array(slope, dtype=float))
 
