@@ -174,7 +174,8 @@ class Named:
         converted = np.array(values, dtype=float)
         for j, label in enumerate(self.labels):
             if label.converts:
-                converted[..., j] = np.vectorize(label.in_model, otypes=[float])(converted[..., j])
+                cells = converted[..., j]
+                cells.flat = [label.in_model(cell) for cell in cells.ravel().tolist()]
         return converted
 
     def meant_by(self, spelling: Any) -> list[str]:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -29,9 +28,15 @@ from pyomo_ma.problem.solve.search import search
 from pyomo_ma.problem.start import new_problem
 from pyomo_ma.validation import listing
 
+# How wrong a plant's model is, against the prior's amplitudes. The estimate allows for yet smaller shares, but those
+# would hardly change what there is to gain.
+SHARES = constants.STRUCTURAL_SHARES[:2]
+# The usual amplitude of each part. The estimate leaves an output's level wide open, since its first run will show it.
+# Here that would give most plants a wide margin to their limits, so the level is as uncertain as the response.
+AMPLITUDES = constants.STATIC_PARTS | {"offset": constants.STATIC_PARTS["gain"]}
 WAVES = 64  # random cosines that stand for each squared-exponential part (Rahimi and Recht, 2007)
-TRIES = 40  # values of the parameters for one plant, before the start is taken for unsafe
-MISMATCHES = 25  # that are tried for each of those values, since they need no simulation
+TRIES = 200  # values of the parameters for one plant, before the start is taken for unsafe
+MISMATCHES = 5  # that are tried for each of those values, since they need no simulation
 STEP = 0.1  # in ranges: a search for a plant's optimum goes downhill by such steps, as a campaign would
 MOST_STEPS = 30  # enough to cross the ranges several times
 ARRIVED = 0.9  # of a step: a shorter one has ended at an optimum
@@ -61,12 +66,12 @@ class Mismatch:
         return values + (self.heights * np.cos(angles)).sum(axis=1), slopes
 
 
-def draw_mismatch(prior: Prior, inputs: int, rng: np.random.Generator) -> Mismatch:
-    """Return a draw from the static parts of the prior, with amplitudes that are drawn too."""
+def draw_mismatch(prior: Prior, inputs: int, share: float, rng: np.random.Generator) -> Mismatch:
+    """Return a draw from the static parts of the prior, whose amplitudes are drawn around a `share` of the usual."""
     kernel, outputs = prior.kernel, len(prior.scales)
     logarithms = constants.SPREAD * rng.standard_normal((outputs, len(STATIC)))
     logarithms[:, 1:] += constants.STATIC_SPREAD * rng.standard_normal((outputs, 1))
-    amplitudes = dict(zip(STATIC, (np.exp(logarithms) * [constants.STATIC_PARTS[name] for name in STATIC]).T))
+    amplitudes = {name: share * AMPLITUDES[name] * np.exp(own) for name, own in zip(STATIC, logarithms.T)}
 
     # The parameters are drawn for the model itself, so their regressors are left out, as are the disturbances.
     size = 2 + inputs
@@ -101,12 +106,13 @@ class Surroundings:
     Attributes:
         problem: The model at its start, with the constants that stand in for parameters if it declares none.
         prior: The prior of the mismatch in every output.
-        balances: The relations that the outputs keep in any plant; shape (relations, outputs).
+        balancing: The matrix that changes a mismatch as little as possible, in scales, such that it keeps the balances
+            and the plain sums; shape (outputs, outputs).
     """
 
     problem: Problem
     prior: Prior
-    balances: Array
+    balancing: Array
 
     @staticmethod
     def of(model: Any, start: Mapping[str, float] | None) -> Surroundings:
@@ -115,13 +121,12 @@ class Surroundings:
         problem = replace(problem, on_outputs=True, modified=problem.outputs)
         point, rows = problem.anchor, np.arange(len(problem.outputs))
         expansion = expand(problem, point, rows, np.zeros(len(rows)))
-        # The error of a positive output multiplies, so that a flow or an impurity stays positive.
-        rates = np.divide(
-            1.0, constants.KNEE * point.outputs, out=np.zeros(len(rows)), where=point.outputs > 0
-        )
-        prior = make_prior(problem, expansion, Warp(rates), point.uncorrected.by_offsets, point.outputs)
+        adding = Warp(np.zeros(len(rows)))
+        prior = make_prior(problem, expansion, adding, point.uncorrected.by_offsets, point.outputs)
         sums = [each.matrix(point, point.outputs) for each in (problem.balances, problem.plain_sums) if each]
-        return Surroundings(problem, prior, np.vstack([np.zeros((0, len(rows))), *sums]))
+        relations = np.vstack([np.zeros(len(rows)), *sums])
+        correction = prior.scales[:, None] * np.linalg.pinv(relations * prior.scales) @ relations
+        return Surroundings(problem, prior, np.eye(len(rows)) - correction)
 
 
 @dataclass(frozen=True)
@@ -150,19 +155,10 @@ class DrawnPlant:
         """Return plant minus model at a point, shape (outputs,), and its slopes, shape (outputs, inputs)."""
         prior, span = self.around.prior, self.problem.region.span
         x, model_slopes = (point.inputs - self.problem.start) / span, point.outputs_by_free[:, : len(span)]
-        changes = (prior.warp(point.outputs) - prior.expansion.values) / prior.scales
-        change_slopes = (prior.warp.slope(point.outputs) / prior.scales)[:, None] * model_slopes
-        mismatch, slopes = self.mismatch.at(x, changes)
-        values, sizes = prior.in_model_units((changes + mismatch)[:, None])
-        slopes = sizes * ((1 + self.mismatch.linear[:, 1:2]) * change_slopes + slopes / span)
-        return self._balancing @ (values[:, 0] - point.outputs), self._balancing @ (slopes - model_slopes)
-
-    @cached_property
-    def _balancing(self) -> Array:
-        """The matrix that changes offsets as little as possible, in scales, such that they keep the balances."""
-        prior, relations = self.around.prior, self.around.balances
-        sizes = prior.in_model_units(np.zeros((len(prior.scales), 1)))[1]
-        return np.eye(len(sizes)) - sizes * np.linalg.pinv(relations * sizes.T) @ relations
+        scales = prior.scales
+        mismatch, slopes = self.mismatch.at(x, (point.outputs - prior.expansion.values) / scales)
+        slopes = scales[:, None] * slopes / span + self.mismatch.linear[:, 1:2] * model_slopes
+        return self.around.balancing @ (scales * mismatch), self.around.balancing @ slopes
 
     def values(self, point: Point) -> Evaluation:
         """Return the plant's cost and limits at a point, with their gradients by the inputs in rows."""
@@ -191,13 +187,17 @@ def draw_plant(around: Surroundings, rng: np.random.Generator) -> DrawnPlant:
     problem = around.problem
     broken = np.zeros(len(problem.limits))
     for _ in range(TRIES):
+        share = rng.choice(SHARES)
+        parameters = rng.uniform(problem.parameter_low, problem.parameter_high)
+        if problem.implied:  # their ranges are a guess at the model's errors, like the mismatch
+            parameters = problem.nominal + share * (parameters - problem.nominal)
         with suppress(SolveError):
-            drawn = problem.with_parameters(
-                rng.uniform(problem.parameter_low, problem.parameter_high), problem.start
-            )
+            drawn = problem.with_parameters(parameters, problem.start)
             point = drawn.at(problem.start)
             for _ in range(MISMATCHES):
-                plant = DrawnPlant(around, drawn, draw_mismatch(around.prior, len(problem.inputs), rng))
+                plant = DrawnPlant(
+                    around, drawn, draw_mismatch(around.prior, len(problem.inputs), share, rng)
+                )
                 with suppress(SolveError):
                     values = plant.values(point)[0]
                     if np.isfinite(values).all() and (values[1:] <= problem.tolerances).all():

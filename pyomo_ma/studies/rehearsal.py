@@ -127,8 +127,7 @@ def rehearse(
     sensors = problem.named(problem.outputs)
     read_noise(sensors, noise)  # so that a mistake is refused before any work
     today = problem.named(problem.inputs).shown(problem.start)
-    sizes = around.prior.in_model_units(np.zeros((len(problem.outputs), 1)))[1][:, 0]
-    levels = sensors.changes.shown(UNKNOWN_NOISE * sizes) if noise is None else noise
+    levels = sensors.changes.shown(UNKNOWN_NOISE * around.prior.scales) if noise is None else noise
 
     with working("drawing plants"):
         seeds = np.random.SeedSequence(seed).generate_state(plants).tolist()
