@@ -209,11 +209,11 @@ def transform_again(model: Any, options: Mapping[str, Any]) -> None:
 
     The bounds that the user has given the inputs since the transformation are kept.
     """
-    from pyomo_ma.modeling.building import edited_bounds, remove_block
+    from pyomo_ma.modeling.building import remove_block, take_back_edited_bounds
     from pyomo_ma.nlp.pyomo_private import set_given_bounds
 
     old = model.ma.declaration
-    edited = edited_bounds(old)
+    edited = take_back_edited_bounds(old)
     remove_block(model.ma)
     try:
         _transform(model, _read_options(model, options))

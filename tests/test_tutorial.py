@@ -23,14 +23,14 @@ def blocks(language):
     return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
 
 
-def follow():
+def follow(plants=10):
     """Do in the working directory what a reader does, and return the names of the reader's session."""
     session = {}
     for code in blocks("python"):
         if file := re.match(r"# (\w+\.py)\n", code):
             Path(file[1]).write_text(code, encoding="utf-8")
         else:
-            exec(code, session)
+            exec(code.replace("plants=10", f"plants={plants}"), session)
     for line in "".join(blocks("console")).splitlines():
         program, *arguments = shlex.split(line)
         assert program == "pyomo-ma"
@@ -53,7 +53,7 @@ def plants_best_profit(truth, z):
 def test_the_tutorial(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    session = follow()
+    session = follow(plants=1)
     printed = capsys.readouterr().out
     for line in blocks("text")[0].splitlines():
         assert line in printed

@@ -88,14 +88,14 @@ def remove_block(block: Any) -> None:
     block.parent_block().del_component(block)
 
 
-def edited_bounds(declaration: Declaration) -> dict[str, tuple[Any, Any]]:
-    """Return the present bounds of each input whose bounds the user has changed since the transformation, by name."""
-    inputs = set(map(id, declaration.structure.inputs))
-    return {
-        var.name: given_bounds(var)
-        for var, as_left in declaration.bounds
-        if id(var) in inputs and not all(map(is_same, given_bounds(var), as_left))
-    }
+def take_back_edited_bounds(declaration: Declaration) -> dict[str, tuple[Any, Any]]:
+    """Give the inputs the bounds that the transformation left. Return those that the user had set since, by name."""
+    inputs, edited = set(map(id, declaration.structure.inputs)), {}
+    for var, as_left in declaration.bounds:
+        if id(var) in inputs and not all(map(is_same, given_bounds(var), as_left)):
+            edited[var.name] = given_bounds(var)
+            set_given_bounds(var, *as_left)
+    return edited
 
 
 def corrected_in_place(block: Any) -> dict[int, Any]:

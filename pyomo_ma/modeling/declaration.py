@@ -90,9 +90,7 @@ def _remedy(spec: Any, option: str) -> str:
 def lookup(block: Any, name: Any) -> Any:
     """Return the component or slice of this name, relative to the block or else to the whole model, or None."""
     for scope in (block, block.model()):
-        with suppress(
-            OSError, ValueError, KeyError, TypeError
-        ):  # Pyomo's parser raises OSError for bad syntax
+        with suppress(OSError, AssertionError, ValueError, KeyError, TypeError):  # all from Pyomo's parser
             if (found := scope.find_component(name)) is not None:
                 return found
     return None

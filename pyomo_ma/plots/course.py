@@ -75,7 +75,7 @@ def predictions(source: Any) -> Figure:
     dots = axes.scatter(predicted, measured, c=column(history, "trial"), s=18, cmap="viridis")
     middle = float(predicted.median())
     axes.axline((middle, middle), slope=1, **REFERENCE)
-    figure.colorbar(dots, label="plant run", aspect=30, ticks=MaxNLocator(integer=True))
+    figure.colorbar(dots, label="plant run", aspect=30, ticks=MaxNLocator(integer=True, min_n_ticks=1))
     name = _labelled(history, history.attrs["objective"])
     drawing.style(axes, f"predicted {name}", "measured")
     return figure

@@ -12,7 +12,7 @@ TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name such as 
 BLUE, RED, GREY = "#1f77b4", "#d62728", "#9a9a9a"
 REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.0}
 RINGED: dict[str, Any] = {"marker": "o", "markersize": 8, "color": RED, "fillstyle": "none", "linestyle": ""}
-SHORTEST_PERIOD = 1 / 1440  # days, which is a minute
+SECOND, HOUR = 1 / 86400, 1 / 24  # in Matplotlib's days
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -46,8 +46,8 @@ def show_dates(axes: Any, columns: int, zone: Any, is_last: bool) -> None:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     first, last = axes.dataLim.intervalx
-    if 0 <= last - first < SHORTEST_PERIOD:  # Matplotlib would put a single date amid four years
-        axes.set_xlim(first - SHORTEST_PERIOD, last + SHORTEST_PERIOD)
+    if 0 <= last - first < SECOND:  # Matplotlib would put a single date amid four years
+        axes.set_xlim(first - HOUR, last + HOUR)
     axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8 // columns + 2))
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone, show_offset=is_last))
 

@@ -66,7 +66,7 @@ def _draw_bars(axes: Any, lengths: Any, errors: Any, color: str, label: str) -> 
     """Draw a bar for each of the first entries of a Series, with error bars if there are `errors`."""
     lengths = lengths.head(MOST_BARS)
     places = np.arange(len(lengths))
-    axes.barh(
+    bars = axes.barh(
         places,
         lengths,
         0.6,
@@ -74,6 +74,8 @@ def _draw_bars(axes: Any, lengths: Any, errors: Any, color: str, label: str) -> 
         color=color,
         ecolor=GREY,
     )
+    if errors is None:  # a bar of no length should still show that it is one
+        axes.bar_label(bars, fmt="%.2g", padding=3, size="small")
     axes.set_yticks(places, [shortened(name, 20) for name in lengths.index], size="small", **TEXT)
     axes.set_ylim(max(len(places), 3) - 0.5, -0.5)
     axes.axvline(0, color="black", linewidth=0.8)

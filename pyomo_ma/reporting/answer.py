@@ -32,13 +32,20 @@ MOST_EXCESSES = 5  # the latest that are listed one by one
 
 
 def answer(
-    history: pd.DataFrame, pending: Trial | None, summary: Mapping[str, Any], marks: Mapping[str, int]
+    history: pd.DataFrame,
+    pending: Trial | None,
+    conditions: Mapping[str, float],
+    summary: Mapping[str, Any],
+    marks: Mapping[str, int],
 ) -> Iterator[str]:
-    """Yield what to set, the gain so far and the binding limits. A `pending` trial is the one thing to set."""
+    """Yield what to set, the gain so far and the binding limits.
+
+    A `pending` trial is the one thing to set. It was asked for under these `conditions`.
+    """
     about, advice = history.attrs, summary.get("recommendation")
     units, objective = about.get("units", {}), about["objective"]
     if pending:
-        yield page.heading(f"Set now: trial {pending.id}")
+        yield page.heading(f"Set now: trial {pending.id}{_under(conditions, units)}")
         # An explanation begins with a line for each input, and ends with those on the binding limits.
         moves, reasons = (
             pending.explanation.lines[: len(pending.inputs)],
@@ -49,9 +56,7 @@ def answer(
             " ".join(line for line in reasons if not (advice and line.startswith("Held back by")))
         )
     elif advice:
-        values = advice["disturbances"].items()
-        conditions = ", ".join(with_units(f"{name} = {value:.4g}", units.get(name)) for name, value in values)
-        yield page.heading("Set now" + f", for {conditions}" * bool(conditions))
+        yield page.heading(f"Set now{_under(advice['disturbances'], units)}")
         yield _set_points(history, advice["inputs"], marks)
         expected = estimate(advice["objective"], advice["objective_std"], units.get(objective))
         yield page.paragraph(f"The expected {objective} there is {expected}.")
@@ -70,6 +75,12 @@ def answer(
     if advice:
         yield page.heading("Binding limits")
         yield page.items([held_back_by(limit, units, objective) for limit in advice["limits"]] or ["None."])
+
+
+def _under(conditions: Mapping[str, float], units: Mapping[str, str]) -> str:
+    """Return the end of a heading that says for which disturbances some set points are."""
+    values = [with_units(f"{name} = {value:.4g}", units.get(name)) for name, value in conditions.items()]
+    return f", for {', '.join(values)}" if values else ""
 
 
 def _gain(history: pd.DataFrame, gains: Mapping[str, Any]) -> str:

@@ -14,6 +14,7 @@ from pyomo_ma.campaign.explanation import counted, with_units
 from pyomo_ma.campaign.storage.history import best_recorded, history_table, record_table
 from pyomo_ma.campaign.storage.ledger import Ledger
 from pyomo_ma.campaign.storage.table import Table, column, label_in
+from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.plots.course import gains_of, has_mismatch, has_predictions
 from pyomo_ma.plots.limits import (
     beyond_limits,
@@ -40,8 +41,12 @@ def campaign_parts(source: Ledger | pd.DataFrame, spectrum: Any = None) -> Itera
     marks = _marks(history)
     yield page.paragraph(_period(history, ledger))
     pending = source.pending if isinstance(source, Ledger) else None
-    yield page.answer([*answer(history, pending, summary, marks), *attention(history, ledger, summary)])
+    conditions = ledger.asked[pending.id].get("disturbances", {}) if ledger and pending else {}
+    yield page.answer(
+        [*answer(history, pending, conditions, summary, marks), *attention(history, ledger, summary)]
+    )
     yield page.facts(_facts(history, marks))
+    yield from _objective_and_limits(history, marks)
     yield from _course(history, summary)
     if isinstance(source, Ledger) and has_trend(source):
         yield page.heading("Trend")
@@ -49,7 +54,7 @@ def campaign_parts(source: Ledger | pd.DataFrame, spectrum: Any = None) -> Itera
             "The bars are the steady states that the plant was heading for, with 90 % intervals."
         )
         yield page.image(plots.observed(source), "The set points and the outputs over time")
-    yield from _set_points_and_limits(history, summary, marks)
+    yield from _set_points(history, pending, marks)
     if ledger:
         # Whoever reads the plant's own names would not know the model's constants.
         yield from diagnosis_parts(ledger, summary, with_stand_ins=not source.labels.has_own_names)
@@ -139,20 +144,22 @@ def _course(history: pd.DataFrame, summary: Mapping[str, Any]) -> Iterator[str]:
         yield page.image(plots.mismatch(history), "Plant minus model for each output over time")
 
 
-def _set_points_and_limits(
-    history: pd.DataFrame, summary: Mapping[str, Any], marks: Mapping[str, int]
-) -> Iterator[str]:
+def _set_points(history: pd.DataFrame, pending: Trial | None, marks: Mapping[str, int]) -> Iterator[str]:
     about = history.attrs
     inputs = history[about["inputs"]].to_numpy(dtype=float)
     names = [label_in(history, name) for name in about["inputs"]]
     points = {"input": names, "low": about["low"], "high": about["high"]}
     points |= {f"{mark} run": inputs[k] for mark, k in marks.items()}
-    if advice := summary.get("recommendation"):
-        points["expected to be best"] = list(advice["inputs"].values())
+    if pending:
+        points[f"pending (trial {pending.id})"] = list(pending.inputs.values())
     yield page.heading("Set points")
     yield page.table(pd.DataFrame(points), digits=5)
     if not column(history, "failed").all():
         yield page.image(plots.path(history), "The inputs of each plant run")
+
+
+def _objective_and_limits(history: pd.DataFrame, marks: Mapping[str, int]) -> Iterator[str]:
+    if not column(history, "failed").all():
         yield page.heading("Objective and limits")
         yield page.image(plots.convergence(history), "The objective and the limits against plant runs")
         if watched_limits(history):

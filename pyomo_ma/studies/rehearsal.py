@@ -312,10 +312,14 @@ def _limits(problem: Problem, shares: Array) -> tuple[pd.DataFrame, dict[str, Ar
 
 def _worth(courses: Mapping[int, _Course], without: Mapping[int, _Course]) -> dict[str, float]:
     """Return a sensor's row from the campaigns with and `without` it. If none can do without it, all is its worth."""
-    if not without.keys() & courses.keys():
-        losses, over = [each.earned for each in courses.values()], math.nan
-    else:
-        losses = [courses[seed].earned - each.earned for seed, each in without.items() if seed in courses]
-        over = float(np.mean([each.is_over for each in without.values()]))
+    shared = [seed for seed in courses if seed in without]
+    losses = np.array(
+        [courses[seed].earned - (without[seed].earned if shared else 0.0) for seed in shared or courses]
+    )
+    over = float(np.mean([without[seed].is_over for seed in shared])) if shared else math.nan
+    # A plant that has more to gain than the median one is scaled down to that, or it alone would decide.
+    gains = np.array([courses[seed].attainable for seed in shared or courses])
+    usual = np.median(gains[gains > 0]) if gains.any() else math.inf
+    losses /= np.maximum(gains / usual, 1.0)
     error = np.std(losses, ddof=1) / math.sqrt(len(losses)) if len(losses) > 1 else math.nan
     return {"worth": float(np.mean(losses)), "worth_std": float(error), "over": over}

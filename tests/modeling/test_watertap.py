@@ -1,5 +1,7 @@
 """WaterTAP, with nothing installed but what pip brings. `make test-watertap` installs it and runs these."""
 
+import base64
+import re
 import runpy
 
 import pyomo.environ as pyo
@@ -20,11 +22,16 @@ def test_watertaps_default_solver_scales_and_solves():
     assert m.x.value == pytest.approx(3)
 
 
-def test_the_reverse_osmosis_example_reaches_the_optimum_of_its_plant(caplog):
+def test_the_reverse_osmosis_example_reaches_its_optimum_and_shows_no_pyomo_name(tmp_path, caplog, capsys):
     example = runpy.run_path(str(ROOT / "examples" / "watertap_ro.py"))
-    best, optimum = example["main"]()
-    assert best["cost"] == pytest.approx(optimum, rel=5e-3)
-    assert best["salinity"] <= 1.0001 * example["MOST_SALT"]
-    assert best["product"] >= 0.9999 * example["DEMAND"]
-    doubts = [message for message in caplog.messages if "not measured" in message or "no measured" in message]
-    assert not [message for message in doubts if "fs.quality" in message or "fs.demand" in message]
+    best, optimum = example["main"](report=tmp_path / "a.html")
+    assert best["objective"] == pytest.approx(optimum, rel=5e-3)
+    assert best["salinity"] <= 1.0001e6 * example["MOST_SALT"]
+    assert best["product"] >= 0.9999 * 3600 * example["DEMAND"]
+
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    pictures = [base64.b64decode(data).decode() for data in re.findall(r'base64,([^"]+)"', page)]
+    logged = [record.getMessage() for record in caplog.records if record.name.startswith("pyomo_ma")]
+    seen = " ".join([re.sub(r"base64,[^>]+", "", page), *pictures, *logged, capsys.readouterr().out])
+    assert " bar" in page and " m³/h" in page
+    assert not re.findall(r"\bfs\.\S*|properties|_phase", seen)

@@ -24,6 +24,18 @@ MINUTE = 0.03  # seconds, so that a busy machine still samples each batch
 HOT = {"Q_B": 292.0, "T_r": 92.0}
 AT_START, WHEN_HOT = (build_plant().steady_state(inputs)["c_E"] for inputs in (START, HOT))
 LIMIT = AT_START + 0.2 * (WHEN_HOT - AT_START)
+NAMED_CASE = f"""
+import dataclasses
+import opcua_campaign
+
+def case():
+    case = opcua_campaign.case()
+    m = case.model
+    m.c_E.setub({LIMIT})
+    names = {{"inputs": {{"Q_B": m.Q_B, "TC-101": m.T_r}}, "outputs": {{"c_P": m.c_P, "AI-205": m.c_E}}}}
+    units = {{"TC-101": ("degC", "K"), "AI-205": ("mol/L", "mmol/L")}}
+    return dataclasses.replace(case, options={{**case.options, **names, "units": units}})
+"""
 LIMITED_CASE = f"""
 import opcua_campaign
 
@@ -43,9 +55,9 @@ def server():
 @pytest.fixture
 def operate(server, tmp_path, capsys):
     """Run the command, on the reactor with a limit if that is asked for. Return its code, events and warnings."""
-    (tmp_path / "limited.py").write_text(LIMITED_CASE)
 
-    def operate(*options, waits=False, is_limited=False, changes=()):
+    def operate(*options, waits=False, is_limited=False, is_named=False, changes=()):
+        (tmp_path / "limited.py").write_text(NAMED_CASE if is_named else LIMITED_CASE)
         text = server.config(waits)
         for old, new in changes:
             assert old in text
@@ -96,6 +108,25 @@ def test_a_trial_that_heads_over_a_limit_is_ended_and_learned_from(server, opera
     run = history(tmp_path).iloc[-1]
     assert run["c_E"] > LIMIT and not run["failed"]
     assert server.set_points["T_r"] < HOT["T_r"] - 1
+
+
+@pytest.mark.parametrize("waits", [False, True])
+def test_the_settings_and_the_events_have_the_declared_names_and_units(server, operate, tmp_path, waits):
+    changes = [
+        ("[inputs.T_r]", "[inputs.TC-101]\noffset = 273.15"),
+        ("low = 75\nhigh = 100", "low = 348.15\nhigh = 373.15"),
+        ("[outputs.c_E]", "[outputs.AI-205]\nscale = 1000"),
+    ]
+    start = [f"--start=Q_B={HOT['Q_B']}", f"--start=TC-101={HOT['T_r'] + 273.15}"]
+    code, events, err = operate(
+        "--runs", "1", *start, waits=waits, is_limited=True, is_named=True, changes=changes
+    )
+    assert code == 0, err
+    (told,) = (event for event in events if event["event"] == "told")
+    assert told["crossed"] == ["AI-205"] if waits else told["ended"] == "heading over AI-205"
+    assert 1000 * LIMIT < told["outputs"]["AI-205"] < 1200 * WHEN_HOT
+    assert max(value for _, name, value in server.writes if name == "T_r") <= HOT["T_r"] + 1e-3
+    assert history(tmp_path)["TC-101"].iloc[-1] > START["T_r"] + 273.15
 
 
 def test_a_plant_that_never_rests_is_not_blamed_on_the_set_points(server, operate, tmp_path):
