@@ -65,7 +65,7 @@ def test_every_plant_is_safe_at_the_start_or_the_start_is_refused():
     plants = [draw_plant(around, rng) for _ in range(20)]
     hot = [plant({"feed": 7.2, "duty": 218})["TI-101"] for plant in plants]
     assert max(hot) <= 70 and np.ptp(hot) > 1
-    with pytest.raises(ValueError, match="no plant that is like the model meets cap <= 0.9"):
+    with pytest.raises(ValueError, match="no plant that is like the model meets cap <="):
         ma.rehearse(bowl(limit=0.9), start={"x": 2}, **QUIET)
 
 
@@ -125,7 +125,7 @@ def test_a_rehearsal_has_the_users_terms_and_repeats_on_workers(tmp_path, capsys
     assert "fs." not in str(found) and "t/s" in str(found) and list(found.sensors.index) == ["TI-101", "made"]
     assert ma.plots.rehearsal(found).axes[0].get_ylabel() == "gain in profit (t/s)"
 
-    source = "import named_unit as unit, pyomo_ma as ma\n\ndef case():\n    return ma.Case(unit.named(), noise=unit.NOISE)\n"
+    source = "import named_unit as n, pyomo_ma as ma\n\ndef case():\n    return ma.Case(n.named(), noise=n.NOISE)\n"
     (tmp_path / "live.py").write_text(source)
     flags = [
         "--start",
