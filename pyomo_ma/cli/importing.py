@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import logging
 import math
+import re
 import sqlite3
 import tempfile
 from collections import Counter
@@ -29,12 +30,12 @@ from pyomo_ma.errors import SolveError
 from pyomo_ma.logs import captured
 from pyomo_ma.modeling.block import block_of
 from pyomo_ma.plants.files import plausible, tables
+from pyomo_ma.plants.files.dates import DAY, HOUR, ORDERS
 from pyomo_ma.plants.files.observable import observable
 from pyomo_ma.plants.files.plausible import Expected
-from pyomo_ma.plants.files.runs import LISTED, row_runs
-from pyomo_ma.plants.files.samples import Dialect, Samples, naming, read_samples
+from pyomo_ma.plants.files.runs import row_runs
+from pyomo_ma.plants.files.samples import LISTED, Dialect, Samples, naming, read_samples
 from pyomo_ma.plants.files.series import SHORT, Series, Stretch, Window
-from pyomo_ma.plants.files.times import ORDERS, duration
 from pyomo_ma.plants.files.trend import trend_of
 from pyomo_ma.plants.files.units import AS_IN_MODEL, convert
 from pyomo_ma.plots.trend import stretches_of
@@ -58,6 +59,15 @@ def add_import(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , if the numbers do not tell")
     add("--time", metavar="HEADING", help="the column of times, if it is not found")
     add("--dates", choices=ORDERS, help="the order of day, month and year, if the dates do not tell")
+    add(
+        "--zone",
+        type=named_number,
+        metavar="NAME=HOURS",
+        help="a zone's hours ahead of UTC, as CST=-6",
+        **REPEATED,
+    )
+    add("--skip-commented", action="store_true", help="leave out every row that has a comment")
+    add("--skip-rows", type=row_numbers, default=[], metavar="ROWS", help="leave out these rows, as 3,10-12")
     add("--skip-bad", action="store_true", help='leave out rows with cells such as "Bad"')
     form = parser.add_mutually_exclusive_group().add_argument
     form(
@@ -88,6 +98,20 @@ def add_import(parser: argparse.ArgumentParser) -> None:
     )
     add("--dry-run", action="store_true", help="show the runs as read, with every warning, and add nothing")
     parser.set_defaults(handler=import_runs)
+
+
+def duration(text: str) -> float | None:
+    """Return the seconds in a text such as "90min" or "1.5 h", or None if it is no duration."""
+    found = re.fullmatch(r"(\d+\.?\d*) ?(s|sec|second|m|min|minute|h|hr|hour|d|day)s?", text.strip().lower())
+    return float(found[1]) * {"s": 1, "m": 60, "h": HOUR, "d": DAY}[found[2][0]] if found else None
+
+
+def row_numbers(text: str) -> list[int]:
+    """Return the numbers in a text such as "3,10-12"."""
+    spans = [re.fullmatch(r"(\d{1,7})(?:-(\d{1,7}))?", part.strip()) for part in text.split(",")]
+    if not all(spans):
+        raise argparse.ArgumentTypeError(f"give row numbers, as 3,10-12, not {text!r}")
+    return [row for span in filter(None, spans) for row in range(int(span[1]), int(span[2] or span[1]) + 1)]
 
 
 def window(text: str) -> Window:
@@ -200,8 +224,18 @@ def _samples(
     samples = read_samples(
         args.data,
         {name: name for name in names} | once_each(args.column, names),
-        Dialect(args.sheet, args.encoding, args.decimal, args.time, args.dates),
+        Dialect(
+            args.sheet,
+            args.encoding,
+            args.decimal,
+            args.time,
+            args.dates,
+            once_each(args.zone),
+            args.skip_commented,
+            args.skip_rows,
+        ),
         extra=extra,
+        needs_times=any(option is not None for option in (args.time, args.steady, args.settling)),
         progress=True,
     )
     samples.units |= once_each(args.unit, names)

@@ -175,7 +175,9 @@ class Named:
         for j, label in enumerate(self.labels):
             if label.converts:
                 cells = converted[..., j]
-                cells.flat = [label.in_model(cell) for cell in cells.ravel().tolist()]
+                cells[...] = np.reshape(
+                    [label.in_model(cell) for cell in cells.ravel().tolist()], cells.shape
+                )
         return converted
 
     def meant_by(self, spelling: Any) -> list[str]:

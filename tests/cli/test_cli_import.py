@@ -166,7 +166,7 @@ NEAR_ZERO = np.random.default_rng(1).normal(0, 0.002, 70).round(4)
         (spoiled(range(102, 160), waste="I/O Timeout"), "bad values"),
         (spoiled(range(156, 160), waste=-9999), "bad values"),
         (spoiled(range(102, 160), waste=""), "missing values"),
-        (spoiled(range(140, 160), Comment="analyser fault"), "marked as bad by a comment"),
+        (spoiled(range(140, 160), Comment="Comm Fail"), "marked as bad by a comment"),
         (trend().drop(range(102, 160)), "gap in time"),
         (trend().drop(range(110, 150)), "gap in time"),
         (spoiled(range(140, 160), waste=trend().waste[140:160] + np.linspace(0, 0.05, 20)), "not steady"),
@@ -281,6 +281,34 @@ def test_units_are_converted_if_the_model_has_them(load):
     assert "cannot be converted to the model's kg/s" in load(
         "feed (m3/h),T,product,share\n2,350,1,0.5\n", "", 1, "with_units"
     )
+
+
+def test_a_unit_that_plants_use_in_several_senses_is_refused_by_name(load):
+    assert "Mlb is ambiguous" in load("feed (Mlb/h),T,product,share\n16,350,1,0.5\n", "", 1, "with_units")
+    load("feed (Mlb/h),T,product,share\n16,350,1,0.5\n", "--unit feed=klb/h", case="with_units")
+    assert history()["feed"][0] == pytest.approx(16 * 453.59237 / 3600)
+
+
+def test_unclear_times_cost_a_table_of_runs_only_its_times(load, caplog):
+    rows = [
+        "03/04/2026,2,0.5,1.1,0.25,",
+        "01/05/2026,2.1,0.5,1.2,0.26,foam",
+        "02/06/2026,2.2,0.5,1.3,0.27,new lot",
+    ]
+    text = "\n".join(["Date,feed,heat,product,waste,Note", *rows])
+    assert "--dates dmy or --dates mdy" in load(text, "--time Date", code=1)
+    assert load(text, "--skip-rows 3")["added"] == 2
+    assert "The runs get no time" in caplog.text and "Row 4, column Note: 'new lot'" in caplog.text
+    assert list(history()["feed"]) == [2, 2.2] and list(history()["time"]) == [1, 2]
+
+
+def test_a_row_without_a_time_is_imported_with_the_others(load):
+    rows = [
+        f"{day} 10:00,{2 + k / 10},0.5,1.2,0.26"
+        for k, day in enumerate(["2026-01-02", "1601-01-01", "2026-01-03"])
+    ]
+    assert load("\n".join(["Time,feed,heat,product,waste", *rows]), "")["added"] == 3
+    assert list(history()["time"].isna()) == [True, False, False]
 
 
 def test_a_dropped_unit_refuses_values_that_are_far_from_the_model(load):

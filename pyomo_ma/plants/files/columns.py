@@ -16,12 +16,15 @@ from tqdm import tqdm
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plants.files.header import Header, match
 from pyomo_ma.plants.files.numbers import column_readings, plain, readings
-from pyomo_ma.plants.files.tables import UNSAVED_FORMULA, BrokenRow, Row, too_large
-from pyomo_ma.plants.files.words import ABOUT_THE_ROW, STATUS
+from pyomo_ma.plants.files.tables import HEADER_WITHIN, UNSAVED_FORMULA, BrokenRow, Row, too_large
+from pyomo_ma.plants.files.words import ABOUT_THE_ROW, STATUS, TIME
 
 logger = logging.getLogger(__name__)
 
-CHUNK = 5000  # rows
+CHUNK = 5000  # rows that are held whole at one time,
+CHUNK_CELLS = 1_000_000  # or fewer if they are wide
+SAMPLED = 20  # cells by which a column is judged
+LEADING = 3  # columns, in which a summary has its label
 MAX_VALUES = 20_000_000  # rows times the columns that are read, which keeps the memory near 1 GB
 ABSENT = "empty, and the row ends before it"  # unlike an empty cell, it may mean that the others have shifted
 
@@ -32,7 +35,8 @@ _TAG = re.compile(r"\d+[-_. ]?(?!e[-+]?\d+$)[a-z]{1,5}[-_. ]?\d{2,}[\w./-]*", re
 class Column:
     """The cells of one column. Text is packed into one string per chunk, which takes a tenth of the room."""
 
-    def __init__(self) -> None:
+    def __init__(self, chunk_length: int) -> None:
+        self._chunk_length = chunk_length
         self._chunks: list[str | Sequence[Any]] = []
 
     def extend(self, cells: Sequence[Any], is_text: bool) -> None:
@@ -42,8 +46,8 @@ class Column:
         return (chunk.split("\0") if isinstance(chunk, str) else chunk for chunk in self._chunks)
 
     def text(self, k: int) -> str:
-        chunk = self._chunks[k // CHUNK]
-        return plain((chunk.split("\0") if isinstance(chunk, str) else chunk)[k % CHUNK])
+        chunk = self._chunks[k // self._chunk_length]
+        return plain((chunk.split("\0") if isinstance(chunk, str) else chunk)[k % self._chunk_length])
 
     def texts(self) -> list[str]:
         return [plain(cell) for chunk in self.chunks() for cell in chunk]
@@ -89,35 +93,44 @@ def read_grid(header: Header, progress: bool, time: str | None) -> Grid:
     table = header.table
     rows = itertools.dropwhile(lambda row: row[0] <= header.number, table.rows())
     columns: dict[int, Column] = {}
-    numbers = []
+    numbers, count = [], 0
+    length = min(CHUNK, CHUNK_CELLS // max(len(cells) for _, cells in table.head))
     with tqdm(rows, total=table.length, unit=" rows", delay=1, disable=None if progress else True) as bar:
         data = _data_rows(bar, header)
-        while chunk := list(itertools.islice(data, CHUNK)):
-            cells = _transposed(chunk, header)
+        while chunk := list(itertools.islice(data, length)):
+            cells = _filled_up(chunk, header)
             if not columns:
                 _check_spans(header, cells)
                 asked = match(header.cells, {"time": time}).get("time", []) if time else []
-                kept = (i for i in range(len(header.cells)) if i in asked or _matters(header, i, cells[i]))
-                columns = {i: Column() for i in kept}
-                if max(table.length or 0, len(chunk)) * len(columns) > MAX_VALUES:
-                    raise too_large(f"{MAX_VALUES:,} values in the columns that are read")
+                sample = list(zip(*cells[:: len(cells) // SAMPLED + 1]))
+                kept = (i for i in range(len(header.cells)) if i in asked or _matters(header, i, sample[i]))
+                columns = {i: Column(length) for i in kept}
+            count += len(chunk)
+            if max(table.length or 0, count) * len(columns) > MAX_VALUES:
+                raise too_large(f"{MAX_VALUES:,} values in the columns that are read")
             for i, column in columns.items():
-                column.extend(cells[i], is_text=table.separator is not None)
+                column.extend([row[i] for row in cells], is_text=table.separator is not None)
             numbers.append(np.array([number for number, _ in chunk]))
     if not numbers:
         raise ValueError(f"There are no usable rows below the header in row {header.number}.")
     return Grid(header, np.concatenate(numbers), columns)
 
 
-def _matters(header: Header, column: int, cells: Sequence[Any]) -> bool:
-    """Other tags' values do not."""
+def _matters(header: Header, column: int, sample: Sequence[Any]) -> bool:
+    """Return whether a column is to be read, or may say something about its rows. Other tags' values do not."""
     if column in (0, header.tags, *header.columns.values()) or ABOUT_THE_ROW.search(header.cells[column]):
         return True
-    sample = cells[:: len(cells) // 20 + 1]
-    return bool(header.cells[column] or any(map(plain, sample))) and not any(map(readings, sample))
+    if any(map(readings, sample)):
+        return False
+    if column < LEADING or header.tags is not None:
+        return bool(header.cells[column] or any(map(plain, sample)))
+    return any(
+        TIME.search(text) or STATUS.fullmatch(text) or text.casefold() == "good"
+        for text in map(plain, sample)
+    )
 
 
-def _transposed(chunk: list[Row], header: Header) -> list[tuple[Any, ...]]:
+def _filled_up(chunk: list[Row], header: Header) -> list[list[Any]]:
     width = len(header.cells)
     rows = [cells for _, cells in chunk]
     if set(map(len, rows)) != {width}:
@@ -126,7 +139,7 @@ def _transposed(chunk: list[Row], header: Header) -> list[tuple[Any, ...]]:
         needed = header.columns.values() if header.table.separator else ()
         filler = [ABSENT if i in needed else "" for i in range(width)]
         rows = [cells + filler[len(cells) :] for cells in rows]
-    return list(zip(*rows))
+    return rows
 
 
 def _is_label(text: str) -> bool:
@@ -187,7 +200,7 @@ def _holds_no_run(number: int, cells: list[Any], header: Header, failed: list[in
     labels = [text for text in filled if _is_label(text)]
     if 0 < len(header.headings) <= len(labels) and len(match(cells, header.headings)) == len(header.headings):
         raise ValueError(f"Row {number} starts a second table with other columns. Give it its own file.")
-    if has_begun or labels != filled:
+    if has_begun or labels != filled or len(header.below) >= HEADER_WITHIN:
         return False
     logger.info("Row %d is taken for tags, units or descriptions: %s", number, ", ".join(filled))
     header.below.append(texts)
@@ -195,12 +208,12 @@ def _holds_no_run(number: int, cells: list[Any], header: Header, failed: list[in
     return True
 
 
-def _check_spans(header: Header, cells: list[tuple[Any, ...]]) -> None:
+def _check_spans(header: Header, rows: list[list[Any]]) -> None:
     """A merged heading stands in the first of its columns, which need not be the one that is meant."""
     for i, labels in itertools.product(header.columns.values(), header.below):
         pair = labels[i : i + 2]
         spans = len(pair) == 2 and all(pair) and not header.cells[i + 1]
-        if spans and any(map(readings, cells[i + 1])):
+        if spans and any(readings(row[i + 1]) for row in rows):
             raise ValueError(
                 f"{header.place(header.number, i)}: the heading covers the columns {pair[0]!r} and {pair[1]!r}. "
                 "Give each column its own heading."

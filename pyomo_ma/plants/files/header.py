@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo_ma.plants.files.numbers import plain, readings
-from pyomo_ma.plants.files.tables import Table
+from pyomo_ma.plants.files.tables import HEADER_WITHIN, Table
 from pyomo_ma.plants.files.words import TRIAL
 
 logger = logging.getLogger(__name__)
 
-MAX_COLUMNS = 16_384  # as in a spreadsheet
 VALUE = "value"  # the one name that is read from a table with one tag per row
+_PADDING = " \t\r\n#_-=\"'"
 _UNIT_SUFFIX = re.compile(r"\s*(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^\[\]]*\]|\s/\s.*)$")
 _TAG_HEADING = re.compile(
     r"(tag|var|variable|point|item|signal|parameter|sensor|channel|node)_?(name|id|path)?|name|messstelle"
@@ -67,7 +67,13 @@ def match(cells: Sequence[Any], headings: Mapping[str, str]) -> dict[str, list[i
         _loose,
         lambda text: _loose(_UNIT_SUFFIX.sub("", text)),
     ]
-    texts = {i: plain(cell) for i, cell in enumerate(cells[:MAX_COLUMNS]) if len(str(cell)) < 500}
+    # In a wide table, the first letter spares most cells a closer look.
+    letters = {_loose(heading).lstrip(_PADDING)[:1] for heading in headings.values()}
+    texts = {
+        i: plain(text)
+        for i, text in enumerate(map(str, cells))
+        if len(text) < 500 and (text.lstrip(_PADDING)[:1].lower() in letters or not text.isascii())
+    }
     found: dict[str, list[int]] = {}
     for level, spell in enumerate(spellings):
         taken, spelled = set(itertools.chain(*found.values())), dict[str, list[int]]()
@@ -156,7 +162,9 @@ def _by_number(table: Table, headings: dict[str, str]) -> Header | None:
 def _by_tag(table: Table, headings: dict[str, str]) -> Header | None:
     """One tag per row: a column of names, and one of values."""
     for number, cells in table.head:
-        texts = [plain(cell) for cell in cells[:MAX_COLUMNS]]
+        if _is_data(cells[:HEADER_WITHIN]):
+            continue
+        texts = [plain(cell) for cell in cells]
         tags = [i for i, text in enumerate(texts) if _TAG_HEADING.fullmatch(_loose(text))]
         values = [i for i, text in enumerate(texts) if _VALUE_HEADING.fullmatch(_loose(text))]
         if tags and len(values) == 1:

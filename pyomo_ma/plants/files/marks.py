@@ -18,6 +18,7 @@ from pyomo_ma.plants.files.tables import UNSAVED_FORMULA
 EMPTY = "missing values"
 BAD = "bad values"
 COMMENTED = "marked as bad by a comment"
+UNJUDGED = "has a comment"  # which is for the user to judge
 
 _CODE = re.compile(r"-?\d{1,10}|0x[\da-f]{1,8}", re.IGNORECASE | re.ASCII)
 _PLACEHOLDERS = [-9999.0, -99999.0, -999999.0, -999.25, -999.99, -9999.9, -9999.99]
@@ -73,7 +74,11 @@ def row_marks(grid: Grid) -> Iterator[Mark]:
             yield from _by_quality(grid, i)
         heading = grid.header.cells[i]
         if words.COMMENT.search(heading) or (words.QUALITY.search(heading) and not grid.header.is_export):
-            yield _mark(grid, i, grid.columns[i].where(_is_bad_news), "the comment says {}", COMMENTED)
+            is_fault = grid.columns[i].where(words.LOGGED_FAULT.fullmatch)
+            yield _mark(grid, i, is_fault, "the comment says {}", COMMENTED)
+            yield _mark(
+                grid, i, ~(is_fault | grid.columns[i].where(words.LOGGED_GOOD.fullmatch)), "{}", UNJUDGED
+            )
     measured = [i for name, i in grid.header.columns.items() if name in grid.header.headings]
     if len(measured) > 1 and all(i - 1 in clocks for i in measured):
         yield from _out_of_step(grid, sorted(i - 1 for i in measured))
@@ -85,10 +90,6 @@ def clock_columns(grid: Grid) -> list[int]:
     """Those whose middle row has a date or a time of day."""
     middle = (len(grid.rows) - 1) // 2
     return [i for i in grid.others if words.TIME.search(grid.columns[i].text(middle))]
-
-
-def _is_bad_news(text: str) -> bool:
-    return bool(words.BAD_NEWS.search(text)) and not words.ALL_CLEAR.search(text)
 
 
 def _summaries(grid: Grid) -> Iterator[Mark]:

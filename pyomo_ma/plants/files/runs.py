@@ -9,14 +9,14 @@ from collections.abc import Collection, Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from pyomo_ma.campaign.storage.table import own_name
 from pyomo_ma.plants.files.marks import COMMENTED, EMPTY
-from pyomo_ma.plants.files.samples import Dialect, Samples, naming, read_samples
+from pyomo_ma.plants.files.samples import LISTED, Dialect, Samples, naming, read_samples
 from pyomo_ma.plants.files.units import convert
 
 logger = logging.getLogger(__name__)
 
 SHOWN = 5  # faults in an error
-LISTED = 100  # rows that are left out, before the rest are only counted
 
 
 def read_runs(
@@ -30,6 +30,8 @@ def read_runs(
     optional: Collection[str] = (),
     time: bool | str = False,
     dates: str | None = None,
+    zones: Mapping[str, float] | None = None,
+    skip_commented: bool = False,
 ) -> pd.DataFrame:
     """Read the named columns of a CSV or xlsx file as numbers, indexed by the row's number in the file.
 
@@ -47,19 +49,19 @@ def read_runs(
         optional: The names whose cells may be empty, for a value that was not measured. These become NaN.
         time: True, or the heading of the times, to get a column "time" and the rows in its order.
         dates: "dmy", "mdy" or "ymd". Needed only if the dates themselves do not tell.
+        zones: The hours ahead of UTC, for names of zones that have several meanings, as in `{"CST": -6}`.
+        skip_commented: Leave out each row that has a comment. By default a warning only lists them.
     """
     headings = dict(names) if isinstance(names, Mapping) else {name: name for name in names}
-    dialect = Dialect(sheet, encoding, decimal, time if isinstance(time, str) else None, dates)
+    dialect = Dialect(
+        sheet, encoding, decimal, time if isinstance(time, str) else None, dates, zones or {}, skip_commented
+    )
     if not headings or isinstance(names, str):
         raise ValueError("names must be a list of the columns to read.")
     with naming(path):
         samples = read_samples(path, headings, dialect, with_times=bool(time))
         convert(samples.values, samples.units, {})
         return row_runs(samples, optional, skip_bad, with_times=bool(time))
-
-
-def time_heading(names: Collection[str]) -> str:
-    return "ma.time" if "time" in names else "time"
 
 
 def row_runs(
@@ -93,5 +95,7 @@ def row_runs(
     runs = samples.values
     if not with_times or samples.times is None or samples.times.stamps is None:
         return runs[~left_out].copy()
-    heading = time_heading(runs.columns)
-    return runs.assign(**{heading: samples.times.stamps})[~left_out].sort_values(heading, kind="stable")
+    heading = own_name("time", runs.columns)
+    return runs.assign(**{heading: samples.times.stamps})[~left_out].sort_values(
+        heading, kind="stable", na_position="first"
+    )

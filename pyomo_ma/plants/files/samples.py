@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,17 @@ import pandas as pd
 
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plants.files.columns import Grid, read_grid
+from pyomo_ma.plants.files.dates import ORDERS, UnclearTimes
 from pyomo_ma.plants.files.header import VALUE, find_header, match, suffix
-from pyomo_ma.plants.files.marks import BAD, EMPTY, Mark, cell_marks, row_marks
-from pyomo_ma.plants.files.tables import open_tables
-from pyomo_ma.plants.files.times import ORDERS, Times, read_times
+from pyomo_ma.plants.files.marks import BAD, COMMENTED, EMPTY, UNJUDGED, Mark, cell_marks, row_marks
+from pyomo_ma.plants.files.tables import open_tables, too_large
+from pyomo_ma.plants.files.times import Times, read_times
 from pyomo_ma.plants.files.units import stated_units
 
+logger = logging.getLogger(__name__)
+
+MAX_TAGS = 200_000  # in a table with one tag per row: more than a whole site's historian has
+LISTED = 100  # rows that a warning names, before the rest are only counted
 SKEW = 0.1  # of the fastest tag's period: a logger writes the tags of one sample within this
 MOST_SKEW = 5.0  # seconds
 
@@ -35,6 +41,9 @@ class Dialect:
     decimal: str | None = None
     time: str | None = None
     dates: str | None = None
+    zones: Mapping[str, float] = field(default_factory=dict)
+    skip_commented: bool = False
+    skip_rows: Collection[int] = ()
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -70,22 +79,36 @@ def read_samples(
     *,
     extra: Sequence[str] = (),
     with_times: bool = True,
+    needs_times: bool = True,
     progress: bool = False,
 ) -> Samples:
-    """Read the column or tag of each name in `headings`, and of those `extra` names that the file has."""
+    """Read the column or tag of each name in `headings`, and of those `extra` names that the file has.
+
+    Times that are unclear are refused if the caller `needs_times`, and otherwise left out with a warning.
+    """
     header = find_header(open_tables(Path(path), dialect.encoding), dict(headings), extra, dialect.sheet)
     grid = read_grid(header, progress, dialect.time)
     tags = None if header.tags is None else _rows_of_tags(grid, header.tags)
     options = {name: grid.columns[i].numbers() for name, i in header.columns.items()}
     marks = [mark for name, pair in options.items() for mark in cell_marks(grid, name, *pair)]
-    marks = [mark for mark in [*marks, *row_marks(grid)] if mark.rows.any()]
+    marks = _judged(grid, [mark for mark in [*marks, *row_marks(grid)] if mark.rows.any()], dialect)
     for name, pair in options.items():
         for mark in marks:
             if mark.name in (name, None):
                 pair[0][mark.rows] = pair[1][mark.rows] = np.nan
     decimal = _decimal_mark(grid, options, dialect.decimal)
     values = {name: options.pop(name)[decimal == ","] for name in header.columns}
-    times = read_times(grid, dialect.time, dialect.dates, decimal) if with_times or tags else None
+    try:
+        times = (
+            read_times(grid, dialect.time, dialect.dates, dialect.zones, decimal)
+            if with_times or tags
+            else None
+        )
+    except UnclearTimes as error:
+        if needs_times or tags:
+            raise
+        logger.warning("The runs get no time. %s", error)
+        times = None
     if tags:
         return _by_time(grid, tags, values[VALUE], marks, times)
     columns = {name: i for name, i in header.columns.items() if name in headings}
@@ -95,6 +118,26 @@ def read_samples(
     )
     table = pd.DataFrame(values, index=pd.Index(grid.rows, name="row"), copy=False)
     return Samples(table, marks, times, units, header.is_export)
+
+
+def _judged(grid: Grid, marks: list[Mark], dialect: Dialect) -> list[Mark]:
+    """Return the marks, with those on a person's comments only if the user wants such rows left out."""
+    comments = [mark for mark in marks if mark.cause == UNJUDGED]
+    marks = [mark for mark in marks if mark.cause != UNJUDGED]
+    if (skipped := np.isin(grid.rows, list(dialect.skip_rows))).any():
+        marks.insert(0, Mark(COMMENTED, skipped, lambda k: f"Row {grid.rows[k]}: it is among --skip-rows."))
+    if dialect.skip_commented:
+        return [*marks, *(replace(mark, cause=COMMENTED) for mark in comments)]
+    is_out = np.any([skipped, *(mark.rows for mark in marks if mark.name is None)], axis=0)
+    kept = [(k, mark) for mark in comments for k in np.flatnonzero(mark.rows & ~is_out).tolist()]
+    if kept:
+        logger.warning(
+            "These rows have a comment, and are used all the same. %s%s Leave out all with --skip-commented, or some "
+            "with --skip-rows.",
+            " ".join(mark.explain(k) for k, mark in kept[:LISTED]),
+            f" There are {len(kept) - LISTED} more." * (len(kept) > LISTED),
+        )
+    return marks
 
 
 def _decimal_mark(grid: Grid, options: Mapping[str, tuple[Array, Array]], given: str | None) -> str:
@@ -138,6 +181,8 @@ def _decimal_mark(grid: Grid, options: Mapping[str, tuple[Array, Array]], given:
 def _rows_of_tags(grid: Grid, column: int) -> dict[str, Array]:
     """In a table with one tag per row, the rows of each name."""
     codes, tags = pd.factorize(np.array(grid.columns[column].texts(), dtype=object))
+    if len(tags) > MAX_TAGS:
+        raise too_large(f"{MAX_TAGS:,} tags")
     found = match(list(tags), grid.header.headings)
     if missing := [heading for name, heading in grid.header.headings.items() if name not in found]:
         raise ValueError(
@@ -159,7 +204,10 @@ def _by_time(
     if times is None:
         raise ValueError("There is one tag per row, and no time to tell which belong together. Give --time.")
     if len(undated := [k for rows in tags.values() for k in rows[np.isnan(times.ticks[rows])]]):
-        raise ValueError(f"Row {grid.rows[min(undated)]} has no time that can be read. Mend or remove it.")
+        logger.warning("Left out: Row %d has no time. Such rows: %d.", grid.rows[min(undated)], len(undated))
+        tags = {name: rows[np.isfinite(times.ticks[rows])] for name, rows in tags.items()}
+        if not all(map(len, tags.values())):
+            raise ValueError("There is one tag per row, and a tag has no row with a time. Check --time.")
     places, first = _moments(times, tags)
     table = pd.DataFrame(index=pd.Index(grid.rows[first], name="row"))
     moved = []

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_ma.campaign.storage.table import own_name
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.numerics.readings import last_digit, resolution_of
 from pyomo_ma.numerics.steady_state import MIN_SAMPLES, SteadyState, steady_state
 from pyomo_ma.plants.files.marks import EMPTY
-from pyomo_ma.plants.files.runs import time_heading
 from pyomo_ma.plants.files.stuck import renewals
 from pyomo_ma.plants.files.trend import Trend
 
@@ -273,7 +273,7 @@ class Series:
             table[f"noise[{name}]"] = [stretch.noise.get(name, math.nan) for stretch in kept]
         if (stamps := self.trend.times.stamps) is not None:
             table["ma.since"] = stamps[[stretch.start for stretch in kept]]
-            table[time_heading(self.columns)] = stamps[last]
+            table[own_name("time", self.columns)] = stamps[last]
         return table
 
 

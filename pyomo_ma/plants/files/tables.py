@@ -10,6 +10,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -18,7 +19,12 @@ from typing import IO, Any
 MAX_BYTES = 500_000_000
 MAX_UNPACKED_BYTES = 250_000_000  # about 6 million cells, which openpyxl takes a minute to read
 MAX_ROWS = 3_000_000
-MAX_CELLS = 10_000_000  # of a worksheet, whose empty cells take no room
+MAX_PART_BYTES = (
+    50_000_000  # of a workbook's texts or styles, which openpyxl keeps in memory at many times their size
+)
+MAX_COLUMNS = 16_384  # as in a spreadsheet
+MAX_ROW_LENGTH = 2_000_000  # characters: over a hundred for each of those columns
+MAX_CELLS = 500_000_000  # of a worksheet, with the empty ones before each row's last. They take only time
 HEADER_WITHIN = 200  # rows
 BLOCK = 2**22  # bytes that are looked at in one go
 UNSAVED_FORMULA = "a formula with no saved result"
@@ -38,7 +44,7 @@ Opener = Callable[[], IO[bytes]]
 
 @dataclass
 class Table:
-    """One way to read a file: a worksheet, or the text cut at one separator. `length` is about that of `rows()`."""
+    """One way to read a file: a worksheet, or the text cut at one separator. `length` is the text's number of lines."""
 
     rows: Callable[[], Iterator[Row]]
     length: int | None
@@ -58,7 +64,7 @@ class BrokenRow(str):
 
 def open_tables(path: Path, encoding: str | None) -> list[Table]:
     """Every worksheet of a workbook, or a text file under each separator that it may have."""
-    opener: Opener = partial(_open, path)
+    opener: Opener = partial(open, path, "rb")  # type: ignore[assignment]
     size = path.stat().st_size
     if not path.is_file():  # a pipe can be read only once
         with opener() as file:
@@ -82,12 +88,12 @@ def open_tables(path: Path, encoding: str | None) -> list[Table]:
     return [Table(partial(_split, opener, encoding, mark), length, separator=mark) for mark in separators]
 
 
-def _open(path: Path) -> IO[bytes]:
-    return open(path, "rb")
+class TooLarge(ValueError):
+    """A file is beyond one of the stated limits."""
 
 
-def too_large(limit: str) -> ValueError:
-    return ValueError(f"The file is above the limit of {limit}. Export fewer tags or a shorter period.")
+def too_large(limit: str) -> TooLarge:
+    return TooLarge(f"The file is above the limit of {limit}. Export fewer tags or a shorter period.")
 
 
 def _marked_encoding(start: bytes, given: str | None) -> str | None:
@@ -127,73 +133,105 @@ def _count_lines(opener: Opener, encoding: str, errors: str) -> int:
 
 def _lines(opener: Opener, encoding: str) -> Iterator[str]:
     with io.TextIOWrapper(opener(), encoding, "replace") as stream:
-        for line in stream:
+        while line := stream.readline(MAX_ROW_LENGTH + 1):
             yield line.replace("\ufeff", "").replace("\0", " ").rstrip("\x1a")
 
 
+def _within_columns(cells: list[Any]) -> list[Any]:
+    if len(cells) > MAX_COLUMNS:
+        raise too_large(f"{MAX_COLUMNS:,} columns")
+    return cells
+
+
 def _split(opener: Opener, encoding: str, separator: str) -> Iterator[Row]:
-    lines = _lines(opener, encoding)
-    if separator == " ":
-        lines = (line.strip() + "\n" for line in lines)
-    # Strict, because an unclosed quote would swallow the rows after it. Spaces may follow a closing one.
-    padding = re.compile(rf'" +(?={re.escape(separator)}|$)')
-    if separator != " ":
-        lines = (padding.sub('"', line) if '" ' in line else line for line in lines)
+    padding = re.compile(rf'" +(?={re.escape(separator)}|$)')  # spaces may follow a closing quote
+    length = 0  # of the row so far, which may span lines within quotes
+
+    def prepared(line: str) -> str:
+        nonlocal length
+        length += len(line)
+        if length > MAX_ROW_LENGTH:
+            raise too_large(f"{MAX_ROW_LENGTH:,} characters in a row")
+        if separator == " ":
+            return line.strip() + "\n"
+        return padding.sub('"', line) if '" ' in line else line
+
+    # Strict, because an unclosed quote would swallow the rows after it.
+    lines = map(prepared, _lines(opener, encoding))
     reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True), 1
     while True:
         try:
-            yield number, next(reader)
+            yield number, _within_columns(next(reader))
         except StopIteration:
             return
         except csv.Error as error:
             yield number, [BrokenRow(f"its quotes do not pair up, or a cell is too long ({error})")]
-        number = reader.line_num + 1
+        number, length = reader.line_num + 1, 0
 
 
 def _worksheets(data: bytes) -> list[Table]:
     import openpyxl
 
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
+    with _reading(), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        sizes = {
+            part.filename: part.file_size for part in archive.infolist() if "/media/" not in part.filename
+        }
+        sheets = [name for name in sizes if "worksheets/" in name]
+        if sum(sizes.values()) > MAX_UNPACKED_BYTES:
+            raise too_large(f"{MAX_UNPACKED_BYTES // 10**6} MB when unpacked")
+        if any(size > MAX_PART_BYTES for name, size in sizes.items() if name not in sheets):
+            raise too_large(f"{MAX_PART_BYTES // 10**6} MB of texts or styles")
+        has_formulas = False
+        for text in map(archive.read, sheets):
+            has_formulas |= bool(re.search(rb"<(\w+:)?f[ >]", text))
+            # openpyxl holds a whole row in memory before it can be counted.
+            if any(
+                text.find(b"row", k, k + MAX_ROW_LENGTH) < 0
+                for k in range(0, text.rfind(b"row"), MAX_ROW_LENGTH)
+            ):
+                raise too_large(f"{MAX_ROW_LENGTH:,} characters in a row")
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            if sum(member.file_size for member in archive.infolist()) <= MAX_UNPACKED_BYTES:
-                values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-                sheets = (name for name in archive.namelist() if "worksheets/" in name)
-                computed = any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in sheets)
-                formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True) if computed else None
-                return [
-                    Table(
-                        partial(_cells, sheet, formulas[sheet.title] if formulas else None),
-                        sheet.max_row,
-                        sheet.title,
-                    )
-                    for sheet in values.worksheets
-                ]
-    except Exception as error:  # openpyxl passes on whatever zipfile, zlib or the XML parser raise
-        raise _damaged(error) from error
-    raise too_large(f"{MAX_UNPACKED_BYTES // 10**6} MB when unpacked")
+            values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True) if has_formulas else None
+        return [
+            Table(partial(_cells, sheet, formulas[sheet.title] if formulas else None), None, sheet.title)
+            for sheet in values.worksheets
+        ]
 
 
-def _damaged(error: Exception) -> ValueError:
-    return ValueError(f"The workbook is damaged or not xlsx ({error}). Save it again as xlsx or CSV.")
+@contextmanager
+def _reading() -> Iterator[None]:
+    """openpyxl passes on whatever zipfile, zlib or the XML parser raise."""
+    try:
+        yield
+    except TooLarge:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"The workbook is damaged or not xlsx ({error}). Save it again as xlsx or CSV."
+        ) from error
 
 
 def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
-    sheet.reset_dimensions()  # some programs state a wrong size, and rows beyond it would be dropped
-    try:
+    sheet.reset_dimensions()  # the size that a sheet states may be far too small or too large
+    with _reading():
         yield from sheet.iter_rows(values_only=True)
-    except Exception as error:
-        raise _damaged(error) from error
 
 
 def _cells(sheet: Any, formulas: Any) -> Iterator[Row]:
+    """Yield the rows that hold something, each up to its last cell that does."""
     written, count = _values(formulas) if formulas is not None else None, 0
     for number, row in enumerate(_values(sheet), start=1):
         count += len(row)
-        if count > MAX_CELLS or (number > MAX_ROWS and any(cell is not None for cell in row)):
+        if count > MAX_CELLS or number > MAX_ROWS:
             raise too_large(f"{MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
         sources = next(written) if written else row
-        yield (
-            number,
-            [(UNSAVED_FORMULA if source else "") if v is None else v for v, source in zip(row, sources)],
-        )
+        if filled := len(sources) - sources.count(None):
+            places = (k for k, source in enumerate(sources) if source is not None)
+            end = next(itertools.islice(places, filled - 1, None)) + 1
+            cells = [
+                (UNSAVED_FORMULA if source else "") if v is None else v
+                for v, source in zip(row[:end], sources)
+            ]
+            yield number, _within_columns(cells)

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.plants.files.dates import HOUR
 from pyomo_ma.plants.files.marks import BAD, EMPTY
 from pyomo_ma.plants.files.samples import Samples
 from pyomo_ma.plants.files.stuck import stuck
-from pyomo_ma.plants.files.times import HOUR, Times
+from pyomo_ma.plants.files.times import Times
 
 logger = logging.getLogger(__name__)
 

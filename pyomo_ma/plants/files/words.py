@@ -13,19 +13,14 @@ SUMMARY = re.compile(
     r"|std\.? ?(dev)?|count)[.:]?",
     re.IGNORECASE,
 )
-BAD_NEWS = re.compile(  # in a comment
-    r"\b(lost (comm|conn|signal)|(comm|conn|signal)\w* (lost|loss|fail|error|fault)|loss of (comm|conn|signal)"
-    r"|no (comm(s|unication)|conn|signal|data)|bad\b|invalid|not (valid|steady|reliable)|unreliable|suspect"
-    r"|questionable|fault|fail|error|frozen|stuck|off-?line|time-?out|disconnected|out of (service|order|range)"
-    r"|shut ?down|trip(ped)?\b|calibrating|(in|under|during) (calibration|maintenance)|(do not|don't) use|ignore"
-    r"|discard|ung(ü|ue)ltig|st(ö|oe)rung|fehler|ausfall|d[ée]faut|panne)",
+LOGGED_FAULT = re.compile(  # the whole of a comment. Anything longer is a person's, and may say either thing
+    r"bad( (quality|input|data|value))?|(?-i:(Bad|Uncertain)_?[A-Z]\w+)|uncertain|questionable|suspect|invalid|stale"
+    r"|error|fault|fail(ed|ure)?|off-?line|(i/o )?time-?out|no (data|result)|not connect(ed)?|scan off|calc failed"
+    r"|shutdown|out of (service|range)|(lost|no|loss of) (comms?|communication|connection|signal)"
+    r"|(comms?|communication|connection|signal) (fail(ure)?|error|fault|loss|lost)",
     re.IGNORECASE,
 )
-ALL_CLEAR = re.compile(  # bad news that is denied, or over
-    r"\b((no|not|without|after|before|since|keine?|ohne|nach)\s+(\w+\s+)?"
-    r"(bad|fault|fail|error|trip|shut ?down|fehler|st(ö|oe)rung)|.*\b(cleared|repaired|fixed|restored|resolved))",
-    re.IGNORECASE,
-)
+LOGGED_GOOD = re.compile(r"(?-i:Good\w*)|good|ok|normal|true|false|[-\d]*|0x\w+", re.IGNORECASE)
 
 # Headings
 QUALITY = re.compile("quali|status", re.IGNORECASE)
@@ -38,9 +33,12 @@ CLOCK = re.compile(
     r"[ _/]*(time|stamp|stempel|string|utc|ms|s|sec|min|h)?\s*([(\[].*[)\]])?$|^t\s*[(\[](s|min|h)[)\]]$",
     re.IGNORECASE,
 )
+ZONE = re.compile(r"^(time[ _]?zone|tz|zeitzone)$", re.IGNORECASE)
 TRIAL = re.compile(r"^(ma\.)?trial$")
 ABOUT_THE_ROW = re.compile(
-    "|".join(["questionable", *(words.pattern for words in (QUALITY, VALIDITY, COMMENT, CLOCK, TRIAL))]),
+    "|".join(
+        ["questionable", *(words.pattern for words in (QUALITY, VALIDITY, COMMENT, CLOCK, ZONE, TRIAL))]
+    ),
     re.IGNORECASE,
 )
 

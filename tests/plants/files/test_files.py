@@ -1,6 +1,9 @@
 import csv
 import datetime
+import io
 import itertools
+import re
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -12,7 +15,7 @@ from hypothesis import strategies as st
 from pyomo.environ import units as u
 
 from pyomo_ma.campaign.storage.table import Table
-from pyomo_ma.plants.files import columns, tables
+from pyomo_ma.plants.files import columns, samples, tables
 from pyomo_ma.plants.files.numbers import column_readings, readings
 from pyomo_ma.plants.files.runs import read_runs
 from pyomo_ma.plants.files.units import convert
@@ -294,6 +297,163 @@ def test_day_and_month_are_never_guessed(read, caplog):
         read(timed("13/04/2026", "14/04/2026"), time=True, dates="mdy")
 
 
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (timed("2026-10-25 02:10 CET", "2026-10-25 02:50 CEST"), {}),
+        (timed("Sun Oct 25 02:10:00 MEZ 2026", "Sun Oct 25 02:50:00 MESZ 2026"), {}),
+        (timed("25.10.2026 02:10 UTC+1", "25.10.2026 02:50 GMT+2"), {}),
+        (timed("10/24/2026 7:10 PM CST", "10/24/2026 7:50 PM CDT"), {"zones": {"CST": -6, "cdt": -5}}),
+        (timed("2026-10-25 02:10", "2026-10-25 01:50").replace("Time", "Time (UTC+01:00)"), {}),
+        (timed("2026-10-25 02:10;CET", "2026-10-25 02:50;CEST").replace("Time", "Time;Time zone"), {}),
+    ],
+)
+def test_named_zones_decide_the_order(read, text, options):
+    assert read(text, time=True, **options).time.to_dict() == {
+        3: pd.Timestamp("2026-10-25 00:50Z"),
+        2: pd.Timestamp("2026-10-25 01:10Z"),
+    }
+
+
+def test_a_zone_is_never_guessed(read, caplog):
+    assert read(timed("2026-03-04 10:00 CST", "2026-03-04 11:00 CST"), time=True).time[2].hour == 10
+    assert "--zone CST=HOURS" in caplog.text
+    with pytest.raises(ValueError, match="--zone CDT=HOURS --zone CST=HOURS"):
+        read(timed("2026-11-01 01:40 CDT", "2026-11-01 01:10 CST"), time=True)
+    with pytest.raises(ValueError, match="some of the times have a zone"):
+        read(timed("2026-11-01 01:40+02:00", "2026-11-01 01:10"), time=True)
+
+
+@pytest.mark.parametrize(
+    ("times", "order"),
+    [
+        (("26-Mar-04", "26-Mar-05"), "ymd"),
+        (("04-Mar-26", "05-Mar-26"), "dmy"),
+        (("26/03/04", "26/03/05"), "ymd"),
+        (("03.04.2026", "03.05.2026"), "mdy"),
+        (("04032026", "05032026"), "dmy"),
+        (("260304", "260305"), "ymd"),
+    ],
+)
+def test_the_order_that_is_given_holds_for_every_spelling(read, times, order):
+    assert list(read(timed(*times), time=True, dates=order).time) == list(
+        pd.date_range("2026-03-04", periods=2)
+    )
+
+
+def test_an_order_that_cannot_apply_is_not_passed_over_in_silence(read, caplog):
+    assert read(timed("2026-03-04", "2026-03-05"), time=True, dates="dmy").time[2].month == 3
+    assert "--dates dmy does not apply" in caplog.text
+
+
+def test_the_time_is_a_column_that_varies(read, caplog):
+    text = "exported,from,to,F_A,T_r\n" + "".join(
+        f"2026-05-01,2026-03-0{k} 08:00,2026-03-0{k} 09:00,1,2\n" for k in (1, 2)
+    )
+    assert list(read(text, time=True).time) == [pd.Timestamp(f"2026-03-0{k} 08:00") for k in (1, 2)]
+    assert (
+        "exported is the same in every row" in caplog.text and "those of from, and not of to" in caplog.text
+    )
+    assert read(text, time="to").time[2].hour == 9
+    assert "time" not in read(timed("2026-05-01", "2026-05-01"), time=True)
+    one_day = "Date,Time,F_A,T_r\n2026-05-01,08:00,1,2\n2026-05-01,09:00,1,2\n"
+    assert read(one_day, time=True).time[3] == pd.Timestamp("2026-05-01 09:00")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        *(
+            (null, "2026-03-04 00:00", "2026-03-13 00:00")
+            for null in ("1601-01-01 00:00:00", "0001-01-01", "9999-12-31")
+        ),
+        ("1970-01-01T00:00:00", "2026-03-04", "2026-03-13"),
+        ("0000-00-00 00:00:00", "2026-03-04", "2026-03-13"),
+        ("30.12.1899 00:00", "04.03.2026 00:00", "13.03.2026 00:00"),
+        (0, 46085, 46094),
+    ],
+)
+def test_a_loggers_date_for_no_time_costs_only_that_time(read, times):
+    runs = read(timed(*times), time=True)
+    assert (
+        list(runs.index) == [2, 3, 4]
+        and runs.time[2] is pd.NaT
+        and runs.time[4] == pd.Timestamp("2026-03-13")
+    )
+
+
+def test_only_a_loggers_word_leaves_a_row_out_and_other_comments_are_listed(read, caplog):
+    comments = [
+        "OK",
+        "",
+        "sensor stuck - not fixed",
+        "rerun of the failed batch",
+        "Comm Fail",
+        "BadSensorFailure",
+    ]
+    text = "F_A,T_r,Remark\n" + "".join(f"1,2,{comment}\n" for comment in comments)
+    assert list(read(text).index) == [2, 3, 4, 5]
+    listed, *left_out = caplog.messages
+    assert re.findall(r"Row (\d), column Remark: '(\w+)", listed) == [("4", "sensor"), ("5", "rerun")]
+    assert "--skip-commented" in listed and len(left_out) == 2
+    assert list(read(text, skip_commented=True).index) == [2, 3]
+
+
+def edited_workbook(path, rows, pattern, replacement):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(saved := io.BytesIO())
+    with zipfile.ZipFile(saved) as plain, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as edited:
+        for name in plain.namelist():
+            edited.writestr(name, re.sub(pattern, replacement, plain.read(name)))
+    return path
+
+
+def test_a_workbook_is_judged_by_what_it_holds(tmp_path):
+    path, rows = tmp_path / "a.xlsx", [NAMES, *VALUES * 400]
+    for pattern, replacement in [
+        (rb'<dimension ref="[^"]*"', b'<dimension ref="A1:XFD1048576"'),
+        (rb'<row r="(\d+)"(.*?)</row>', rb'<row r="\1"\2<c r="XFD\1" s="0"/></row>'),
+        (rb"</sheetData>", b'<row r="1048576"/></sheetData>'),
+    ]:
+        assert read_runs(edited_workbook(path, rows, pattern, replacement), NAMES).values.tolist() == rows[1:]
+    for row, limit in [
+        (b'<row r="2000000000"><c><v>1</v></c></row>', "3,000,000 rows"),
+        (b'<row r="900"><c r="ZZZ900"><v>1</v></c></row>', "16,384 columns"),
+        (b"<row>" + b"<c/>" * tables.MAX_ROW_LENGTH + b"</row>", "characters in a row"),
+    ]:
+        with pytest.raises(ValueError, match=f"limit of .*{limit}"):
+            read_runs(edited_workbook(path, rows, rb"</sheetData>", row + b"</sheetData>"), NAMES)
+
+
+def test_each_dimension_of_a_text_file_has_a_limit_that_is_named(read, monkeypatch):
+    tags = "Tag,Time,Value\n" + "".join(f"T{k},8:00,1\n" for k in range(20_000)) + "F_A,8:00,2\nT_r,8:00,3\n"
+    assert read(tags).values.tolist() == [[2, 3]]
+    monkeypatch.setattr(samples, "MAX_TAGS", 20_000)
+    for text, limit in [
+        (tags, "20,000 tags"),
+        (",x" * tables.MAX_COLUMNS + ",F_A,T_r\n", "16,384 columns"),
+        (CLEAN + "1" * (tables.MAX_ROW_LENGTH + 1), "2,000,000 characters in a row"),
+        (CLEAN + ('"' + "a" * 1000 + '\n",') * 3000, "2,000,000 characters in a row"),
+    ]:
+        with pytest.raises(ValueError, match=f"limit of {limit}"):
+            read(text)
+
+
+def test_memory_follows_the_columns_that_are_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(columns, "CHUNK_CELLS", 20_000)
+    monkeypatch.setattr(tables, "BLOCK", 2**16)
+    others, peaks = "".join(f",{k}.5,run" for k in range(300)), []
+    for rows in (300, 1500):
+        (tmp_path / "a.csv").write_text("F_A,T_r" + ",x,y" * 300 + "\n" + f"1,2{others}\n" * rows)
+        tracemalloc.start()
+        assert len(read_runs(tmp_path / "a.csv", NAMES)) == rows
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
+
+
 def test_a_unit_is_not_dropped_in_silence(read, caplog):
     read("F_A [t/h],T_r (PV)\n,K\n1,2\n")
     assert "T_r (K)" in caplog.text
@@ -329,5 +489,6 @@ def test_exported_text_stays_text_and_numbers_stay_exact(tmp_path):
     with open(tmp_path / "out.csv", newline="", encoding="utf-8-sig") as file:
         header, *rows = csv.reader(file)
     assert header == ["'=x", "reason"]
-    assert [row[1] for row in rows] == [*("'" + text for text in texts), "pump é tripped", ""]
+    marked = ["'" + text.replace("\t", "\t'") for text in texts]  # a tab may begin a cell too
+    assert [row[1] for row in rows] == [*marked, "pump é tripped", ""]
     assert set(read_runs(tmp_path / "out.csv", ["=x"])["=x"]) == {-1 / 3}

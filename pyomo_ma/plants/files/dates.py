@@ -1,0 +1,158 @@
+"""Read dates, times of day and zones from text. Never guess between the 1st of February and the 2nd of January."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from datetime import datetime
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+from dateutil.parser import parse
+
+from pyomo_ma.numerics.arrays import Array
+from pyomo_ma.plants.files.words import TIME
+
+logger = logging.getLogger(__name__)
+
+ORDERS = ("dmy", "mdy", "ymd")
+HOUR = 3600.0
+DAY = 24 * HOUR
+# Hours ahead of UTC, for the names that mean one thing. CST, EST, PST, BST and IST each stand for several zones.
+ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2}
+ZONES |= {"EEST": 3, "SAST": 2, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+
+_NUMERIC_DATE = re.compile(r"(\d{1,4})([-./]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+_OFFSET = r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?"
+_TIME_OF_DAY = re.compile(
+    r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*"
+    rf"({_OFFSET}(?: [a-z]{{3,5}}$)?|(?:z|utc|msk|mes?z|(?!oct|sat|sept)[a-z]{{1,4}}t)\b)?",
+    re.IGNORECASE,
+)
+
+
+class UnclearTimes(ValueError):
+    """The order of the rows depends on something that the file does not say."""
+
+
+def joined(first: list[str], second: list[str]) -> list[str] | None:
+    """Return a date and a time of day from two columns, or None if that is not what they hold."""
+    for days, clocks in ((first, second), (second, first)):
+        day, clock = (next(filter(TIME.search, texts), "") for texts in (days, clocks))
+        date, seconds, _ = _parts(day)
+        # A spreadsheet hands over a date as its midnight, and a date may be given only where it changes.
+        if date and not seconds > 0 and _TIME_OF_DAY.fullmatch(clock):
+            filled = pd.Series([text.removesuffix(" 00:00:00") or None for text in days]).ffill().fillna("")
+            return [f"{day} {clock}" if clock else "" for day, clock in zip(filled, clocks)]
+    return None
+
+
+def are_compact(texts: Sequence[str]) -> bool:
+    """Return whether these may be dates without any separator, such as 04032026."""
+    return all(re.fullmatch(r"\d{8}|\d{6}|", text) for text in texts)
+
+
+def split(texts: Sequence[str]) -> tuple[Sequence[str], Array, Sequence[str]]:
+    """Return each text's date, its seconds since midnight or else NaN, and its zone."""
+    days, seconds, zones = zip(*map(_parts, texts))
+    return days, np.array(seconds), zones
+
+
+def _parts(text: str) -> tuple[str, float, str]:
+    if not (found := _TIME_OF_DAY.search(text)):
+        return text, np.nan, ""
+    hour, minute, second, half, zone = found.groups("")[:5]
+    hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
+    day = (text[: found.start()].removesuffix("T") + text[found.end() :]).strip(" ,_-")
+    return _shared(day), HOUR * hours + 60 * int(minute) + float(second.replace(",", ".") or 0), _shared(zone)
+
+
+_shared = lru_cache(maxsize=64)(str)  # one string for the many rows of a day
+
+
+def zone_in(heading: str) -> str:
+    """Return the zone that a heading such as "Time (UTC+1)" names, or an empty text."""
+    found = re.search(
+        rf"(?<![A-Z])((?:UTC|GMT)\s?[-+][\d:]+|{'|'.join(ZONES.keys() - {'Z'})})(?![A-Z])", heading.upper()
+    )
+    return found[1] if found else ""
+
+
+def offsets(zones: Sequence[str], has_clock: Array, given: Mapping[str, float], place: str) -> Array | None:
+    """Return by how many seconds each row is ahead of UTC, or None if the times are those of one local clock.
+
+    `given` has the hours for the names of zones that the user has explained. `place` begins a message.
+    """
+    known = ZONES | {name.upper(): hours for name, hours in given.items()}
+    seconds = {}
+    for zone in {zone for zone, counts in zip(zones, has_clock) if counts}:
+        found = re.match(_OFFSET, zone.upper())
+        hours = (
+            int(f"{found[1]}1") * (int(found[2]) + int(found[3] or 0) / 60)
+            if found
+            else known.get(zone.upper())
+        )
+        seconds[zone] = np.nan if hours is None else HOUR * hours
+    unknown = sorted(zone for zone, offset in seconds.items() if np.isnan(offset))
+    if seconds and not unknown:
+        return np.array([seconds.get(zone, next(iter(seconds.values()))) for zone in zones])
+    if "" in seconds and len(seconds) > 1:
+        raise UnclearTimes(
+            f"{place}: some of the times have a zone, and others have none. Give all of them one."
+        )
+    remedy = "Give the hours ahead of UTC with " + " ".join(f"--zone {zone}=HOURS" for zone in unknown)
+    if len(seconds) > 1:
+        raise UnclearTimes(f"{place}: the name {unknown[0]} does not tell the zone. {remedy}.")
+    if any(unknown):
+        logger.warning(
+            "%s: the name %s does not tell the zone, so the times get none. %s.", place, unknown[0], remedy
+        )
+    return None
+
+
+def _midnight(text: str, order: str) -> float:
+    """Return the seconds since 1970, or NaN if this is no whole date in that order. A long year may come first."""
+    with suppress(ValueError, OverflowError):
+        if text.isdigit():
+            year = "%Y" if len(text) == 8 else "%y"
+            day = datetime.strptime(text, "".join(year if part == "y" else f"%{part}" for part in order))
+        elif found := _NUMERIC_DATE.fullmatch(text):
+            parts = dict(zip("ymd" if len(found[1]) == 4 else order, found.group(1, 3, 4)))
+            year = "%Y" if len(parts["y"]) == 4 else "%y"
+            day = datetime.strptime("{y} {m} {d}".format(**parts), f"{year} %m %d")
+        elif re.search("[a-z]{3}", text, re.IGNORECASE):
+            defaults = (
+                datetime(2000, 1, 1),
+                datetime(2004, 3, 3),
+            )  # a part that is missing shows as a difference
+            (day,) = {parse(text, default=each, ignoretz=True, yearfirst=order == "ymd") for each in defaults}
+        else:
+            return np.nan
+        return (day - datetime(1970, 1, 1)).total_seconds()
+    return np.nan
+
+
+def readings(days: Sequence[str], time_of_day: Array, order: str | None) -> dict[str, Array]:
+    """Return the seconds since 1970 under each order that the dates leave open, less those that make no difference."""
+    codes, spellings = pd.factorize(np.array(days, dtype=object))
+    options = {
+        way: np.array([_midnight(text, way) for text in spellings])[codes] + time_of_day for way in ORDERS
+    }
+    readable = np.isfinite(list(options.values())).any(axis=0)
+    if readable.mean() < 0.5:
+        return {}
+    marks = {found[2] for text in spellings if (found := _NUMERIC_DATE.fullmatch(text))}
+    # Where dates have points, the day comes first. A short year comes first only between dashes.
+    customs = [["dmy"], ["mdy"]] if marks == {"."} else [["dmy", "mdy", *["ymd"] * ("-" in marks)], ["ymd"]]
+    for ways in [[order]] if order else customs:
+        distinct = {options[way].tobytes(): way for way in ways if np.isfinite(options[way][readable]).all()}
+        fitting = {way: options[way] for way in distinct.values()}
+        # A trend that runs through midnight would skip a month there, if day and month were swapped.
+        steps = {way: np.diff(np.sort(seconds[readable])) for way, seconds in fitting.items()}
+        unbroken = [way for way, step in steps.items() if step.max(initial=0) <= HOUR]
+        if fitting:
+            return {unbroken[0]: fitting[unbroken[0]]} if len(unbroken) == 1 else fitting
+    return {}
