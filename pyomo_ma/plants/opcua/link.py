@@ -1,4 +1,4 @@
-"""A blocking connection to an OPC UA server, which opens again when it is next used."""
+"""A blocking connection to an OPC UA server, which opens again when it is next used or the heart next beats."""
 
 from __future__ import annotations
 
@@ -6,15 +6,26 @@ import asyncio
 import concurrent.futures
 import contextlib
 import logging
-from collections.abc import Coroutine, Mapping, Sequence
+import threading
+import time
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from datetime import datetime
+from functools import partial
 from typing import Any, TypeVar
 
 from asyncua import Client, ua
 from asyncua.sync import ThreadLoop
 
+from pyomo_ma.plants.opcua.heartbeat import Heart
 from pyomo_ma.plants.opcua.identity import Identity
-from pyomo_ma.plants.opcua.session import NotServing, Session, WrongNamespace, fault_name, is_service_fault
+from pyomo_ma.plants.opcua.session import (
+    InMaintenance,
+    NotServing,
+    Session,
+    WrongNamespace,
+    fault_name,
+    is_service_fault,
+)
 from pyomo_ma.plants.opcua.settings import Settings
 from pyomo_ma.plants.opcua.tags import Address
 from pyomo_ma.plants.opcua.values import INTEGERS, Format, Reading
@@ -25,6 +36,8 @@ T = TypeVar("T")
 REQUEST_SECONDS = 10.0
 CALL_SECONDS = 6 * REQUEST_SECONDS  # opening a session takes several requests
 SESSION_MILLISECONDS = 60_000  # servers have few sessions, and a killed client holds one this long
+RETRY_SECONDS = 0.2  # the least time between attempts to connect
+MAINTENANCE_RETRIES = 5  # usual intervals between attempts, for which a server in maintenance is left alone
 OUTAGES = (ConnectionError, NotServing)
 _FAILURES = (
     OSError,
@@ -53,6 +66,10 @@ class Link:
         self._identity = Identity.load(settings.security) if settings.security else None
         self._session: Session | None = None
         self._loop: ThreadLoop | None = None  # its own thread keeps the session alive while a solver works
+        self._heart: Heart | None = None
+        self._turn = threading.RLock()  # the heart shares the session with the caller
+        self._missed: OSError | None = None  # an outage that only the heart has seen
+        self._maintenance = (0.0, "")  # until when the server is left alone, and why
         self._started: datetime | None = None
         self.sessions = self.outages = self.restarts = 0
         self.namespaces: dict[str, str] = {}
@@ -60,20 +77,52 @@ class Link:
         self.is_serving = False
 
     def read(self, addresses: Sequence[Address]) -> list[Reading]:
-        return self._run(self.connect().read(addresses))
+        return self._use(lambda session: session.read(addresses))
 
     def write(self, values: Mapping[Address, float]) -> list[str | None]:
         """Returns, for each value, None or the reason for its refusal."""
         if not self._write:
             raise ValueError("Writing is not switched on.")
-        session = self.connect()
-        return self._run(
-            session.write({node: self.formats[node].variant(raw) for node, raw in values.items()})
+        return self._use(
+            lambda session: session.write(
+                {node: self.formats[node].variant(raw) for node, raw in values.items()}
+            )
         )
 
     def connect(self) -> Session:
-        if self._session is not None:
-            return self._session
+        """Return the session, which is opened if there is none. The first one starts the heartbeat."""
+        with self._turn:
+            session = self._session or self._connect()
+            if (tag := self._settings.heartbeat) and self._heart is None:
+                self._heart = Heart(partial(self._beat, tag.node), tag.period, max(tag.period, RETRY_SECONDS))
+            return session
+
+    def _use(self, request: Callable[[Session], Coroutine[Any, Any, T]]) -> T:
+        with self._turn:
+            self.is_serving = False
+            # Set points may have changed while the session was gone, so a ramp must not go on as if it had not been.
+            if missed := self._missed:
+                self._missed = None
+                self.outages += 1
+                raise missed
+            result = self._run(request(self.connect()))
+            self.is_serving = True
+            return result
+
+    def _beat(self, address: Address, count: int) -> str | None:
+        with self._turn:
+            session = self.connect()
+            try:
+                return self._run(session.beat(address, count))
+            except OUTAGES as outage:
+                if self._session is None:
+                    self._missed = outage
+                raise
+
+    def _connect(self) -> Session:
+        until, reason = self._maintenance
+        if time.monotonic() < until:
+            raise NotServing(reason)
         if self._loop is None:
             self._loop = ThreadLoop(CALL_SECONDS)
             self._loop.daemon = True
@@ -96,6 +145,9 @@ class Link:
         return session
 
     def close(self) -> None:
+        if self._heart is not None:
+            self._heart.stop()
+        self._heart = self._missed = None
         self._drop()
         if self._loop is not None:
             self._loop.post(_cancel_tasks())
@@ -104,19 +156,28 @@ class Link:
 
     def _run(self, request: Coroutine[Any, Any, T]) -> T:
         assert self._loop is not None
-        self.is_serving = False
         try:
-            result = self._loop.post(request)
+            return self._loop.post(request)
         except _FAILURES as error:
             self.outages += 1
+            if isinstance(error, InMaintenance):
+                self._drop()
+                self._maintenance = (
+                    time.monotonic() + MAINTENANCE_RETRIES * self._retry_seconds(),
+                    str(error),
+                )
+                raise NotServing(str(error)) from None
             if isinstance(error, NotServing):
                 raise
             if isinstance(error, ua.UaStatusCodeError) and is_service_fault(error):
                 raise NotServing(f"the server refused a request ({fault_name(error)})") from None
             self._drop()
             raise ConnectionError(f"no answer from {self._settings.url} ({_cause(error)})") from None
-        self.is_serving = True
-        return result
+
+    def _retry_seconds(self) -> float:
+        """Return the usual time between attempts to connect, of the caller or of the heart if that is shorter."""
+        sample, heartbeat = self._settings.sample, self._settings.heartbeat
+        return max(RETRY_SECONDS, min(sample, heartbeat.period) if heartbeat else sample)
 
     def _drop(self) -> None:
         session = self._session

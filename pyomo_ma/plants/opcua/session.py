@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
-import itertools
-import logging
 import sys
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import datetime
@@ -13,12 +10,12 @@ from typing import Any
 from asyncua import Client, ua
 
 from pyomo_ma.plants.opcua.settings import Settings, require_own_nodes
-from pyomo_ma.plants.opcua.tags import Address, Heartbeat, namespace_index
+from pyomo_ma.plants.opcua.tags import Address, namespace_index
 from pyomo_ma.plants.opcua.values import INTEGERS, NUMBERS, Format, Range, Reading, status_name
 
-logger = logging.getLogger(__name__)
-
-BEATS = 100  # a heartbeat counts to this and starts again, which every numeric type can hold
+# The two lowest ranges of a server's ServiceLevel (OPC 10000-4, 6.6.2.4.2). From 2 to 199 it is degraded, and each
+# value's quality tells whether that one can be used.
+MAINTENANCE, NO_DATA = 0, 1
 # Service results that mean that the session or its channel is gone. Any other leaves both usable.
 GONE = (
     *(
@@ -37,6 +34,10 @@ BUILT_IN = {ua.NodeId(ua.Int32(kind.value)): kind for kind in ua.VariantType if 
 
 class NotServing(OSError):
     """The server answers, but will not or must not be used now."""
+
+
+class InMaintenance(NotServing):
+    """The server asks its clients to disconnect, and to try again only seldom."""
 
 
 class WrongNamespace(ValueError):
@@ -68,7 +69,6 @@ class Session:
         self._settings = settings
         self._most = {"Read": 1, "Write": 1}  # nodes in one request, until the server has been asked
         self._nodes: dict[Address, ua.NodeId] = {}
-        self._heart: asyncio.Task[None] | None = None
         self.formats: dict[Address, Format] = {}
         self.namespaces: dict[str, str] = {}
         self.started: datetime | None = None
@@ -85,18 +85,22 @@ class Session:
         self.started = started.value
         self._resolve(table.value or [], earlier)
         await self._check(write)
-        if self._settings.heartbeat:
-            self._heart = asyncio.create_task(self._beat(self._settings.heartbeat))
 
     async def close(self) -> None:
-        if self._heart is not None:
-            self._heart.cancel()
         await self._client.disconnect()
 
     async def read(self, addresses: Sequence[Address]) -> list[Reading]:
-        """Raises NotServing unless the server is running: in state Test, for one, its values are not the plant's."""
+        """Return the nodes' values, or raise NotServing if the server says that it is not in service.
+
+        In state Test, for one, its values are not the plant's. A server that does not say counts as in service.
+        """
         nodes = [self._nodes[address] for address in addresses]
-        *readings, state = await self._read([*nodes, _server_node("ServerStatus_State")])
+        health = [_server_node("ServerStatus_State"), _server_node("ServiceLevel")]
+        *readings, state, level = await self._read([*nodes, *health])
+        if not level.fault and level.value == MAINTENANCE:
+            raise InMaintenance(f"the server is in maintenance (its ServiceLevel is {MAINTENANCE})")
+        if not level.fault and level.value == NO_DATA:
+            raise NotServing(f"the server has no data (its ServiceLevel is {NO_DATA})")
         if state.value not in (None, ua.ServerState.Running):
             name = next((known.name for known in ua.ServerState if known == state.value), state.value)
             raise NotServing(f"the server's state is {name}, not Running")
@@ -220,23 +224,13 @@ class Session:
                 ranges.append((float(found.Low), float(found.High)))
         return tuple(ranges)
 
-    async def _beat(self, heartbeat: Heartbeat) -> None:
-        """It goes on while a solver works, and ends with the session."""
-        form = self.formats[heartbeat.node]
-        refusal = None
-        for count in itertools.cycle(range(1, BEATS + 1)):
-            is_flag = form.kind == ua.VariantType.Boolean
-            value = ua.Variant(count % 2 == 1, form.kind) if is_flag else form.variant(count)
-            before = refusal
-            try:
-                (refusal,) = await self.write({heartbeat.node: value})
-            except (OSError, ua.UaError, asyncio.TimeoutError):
-                refusal = None  # the next read reports what is wrong with the connection
-            if refusal and refusal != before:
-                logger.warning(
-                    "The heartbeat was refused (%s). The control system may take us for dead.", refusal
-                )
-            await asyncio.sleep(heartbeat.period)
+    async def beat(self, address: Address, count: int) -> str | None:
+        """Write one beat to a server that is in service, and return None or the reason for its refusal."""
+        await self.read([])
+        form = self.formats[address]
+        is_flag = form.kind == ua.VariantType.Boolean
+        value = ua.Variant(count % 2 == 1, form.kind) if is_flag else form.variant(count)
+        return (await self.write({address: value}))[0]
 
 
 def _is_too_long(error: ua.UaStatusCodeError, nodes: int) -> bool:

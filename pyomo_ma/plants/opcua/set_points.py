@@ -8,11 +8,11 @@ from collections import deque
 from collections.abc import Callable, Mapping
 
 from pyomo_ma.errors import TrialFailed
-from pyomo_ma.plants.opcua.link import OUTAGES, Link
+from pyomo_ma.plants.opcua.link import OUTAGES, RETRY_SECONDS, Link
 from pyomo_ma.plants.opcua.settings import Settings
 from pyomo_ma.plants.opcua.switch import Switch
 from pyomo_ma.plants.opcua.values import Range
-from pyomo_ma.plants.opcua.waiting import RETRY_SECONDS, NotYet, report, until
+from pyomo_ma.plants.opcua.waiting import NotYet, report, until
 
 Values = dict[str, float]
 

@@ -8,13 +8,12 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from pyomo_ma.errors import TrialFailed
-from pyomo_ma.plants.opcua.link import OUTAGES
+from pyomo_ma.plants.opcua.link import OUTAGES, RETRY_SECONDS
 from pyomo_ma.plants.opcua.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
-RETRY_SECONDS = 0.2  # the least time between attempts to connect
 
 
 class NotYet(Exception):
