@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import argparse
 import io
-import logging
 import sys
 from collections.abc import Collection, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, redirect_stdout
 from importlib import import_module
 from importlib.metadata import version
+from typing import NoReturn
 
+from pyomo_ma.campaign.storage.table import one_line
+from pyomo_ma.cli import console
 from pyomo_ma.cli.progress import shown
 from pyomo_ma.errors import SolveError
 
@@ -40,11 +42,14 @@ COMMANDS = {
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(one_line(message))  # it quotes the arguments
+
+
 def build_parser(wanted: Collection[str] = COMMANDS) -> argparse.ArgumentParser:
     """It lists every command, and knows the arguments of those `wanted`."""
-    parser = argparse.ArgumentParser(
-        prog="pyomo-ma", description="Real-time optimization by modifier adaptation."
-    )
+    parser = _Parser(prog="pyomo-ma", description="Real-time optimization by modifier adaptation.")
     parser.add_argument("--version", action="version", version=f"pyomo-ma {version('pyomo-ma')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, (module, summary) in COMMANDS.items():
@@ -55,24 +60,26 @@ def build_parser(wanted: Collection[str] = COMMANDS) -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
-    parser = build_parser([word for word in argv if not word.startswith("-")][:1])
-    args = parser.parse_args(argv)
+    """Run a command and return its exit code. Without `argv`, the command is that of this process."""
+    words = sys.argv[1:] if argv is None else argv
+    with redirect_stdout(sys.stderr):  # Pyomo logs to standard output, also while it is imported
+        parser = build_parser([word for word in words if not word.startswith("-")][:1])
+    args = parser.parse_args(words)
     # A name that a pipe's code page lacks must not make a command fail after it has done its work.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 
-    handler, logger = logging.StreamHandler(), logging.getLogger("pyomo_ma")
-    handler.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))
-    logger.addHandler(handler)
     try:
-        with nullcontext() if getattr(args, "quiet", False) else shown():
+        with ExitStack() as stack:
+            stack.enter_context(console.logging_shown())
+            if "json" in args:
+                args.results = stack.enter_context(console.results_apart(for_good=argv is None and args.json))
+            if not getattr(args, "quiet", False):
+                stack.enter_context(shown())
             return args.handler(args)
     except (ValueError, SolveError, OSError) as error:
-        print(f"pyomo-ma: {error}", file=sys.stderr)
+        console.complain(str(error))
         return REFUSED
     except KeyboardInterrupt:
-        print("pyomo-ma: interrupted.", file=sys.stderr)
+        console.complain("interrupted.")
         return INTERRUPTED
-    finally:
-        logger.removeHandler(handler)

@@ -7,6 +7,7 @@ import argparse
 from pyomo_ma.campaign.check import check
 from pyomo_ma.cases.catalog import load_case, prepare
 from pyomo_ma.cli import common
+from pyomo_ma.cli.console import say
 from pyomo_ma.logs import captured
 
 
@@ -27,5 +28,5 @@ def run(args: argparse.Namespace) -> int:
     """Ends with 1 if the model has no optimum. Warnings alone do not fail."""
     with captured("pyomo_ma.transformation"):  # the report repeats what it warns of
         report = check(prepare(load_case(args.case), None, dict(args.set)).model)
-    print(report)
+    say(report)
     return int(report.optimum is None)

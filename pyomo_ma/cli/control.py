@@ -13,8 +13,11 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
+from pyomo_ma.campaign.storage.table import one_line
+from pyomo_ma.cli.console import say
 from pyomo_ma.mpc import BroydenUpdates, ControlCase, EconomicMPC
 from pyomo_ma.mpc.simulation import plot, simulate
+from pyomo_ma.reporting.export import write_frame
 
 
 def run(case: Any, args: argparse.Namespace) -> int:
@@ -30,11 +33,11 @@ def run(case: Any, args: argparse.Namespace) -> int:
     with tqdm(total=samples, unit="sample", leave=False, disable=args.quiet, file=sys.stderr) as bar:
         history = simulate(case, scheme, samples, noise=args.noise, seed=args.seed, on_sample=bar.update)
     if args.csv:
-        history.to_csv(args.csv, index=False)
-    print(summary(case, history))
+        write_frame(history, args.csv)
+    say(summary(case, history))
     if args.plot:
         plot(case, {scheme: history}).savefig(args.plot, dpi=150)
-        print(f"Plot saved to {args.plot}")
+        say(f"Plot saved to {one_line(args.plot)}")
     return 0
 
 

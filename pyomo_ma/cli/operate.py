@@ -13,7 +13,7 @@ from pyomo_ma.campaign.campaign import Campaign, loop_of
 from pyomo_ma.campaign.explanation import with_units
 from pyomo_ma.campaign.storage import store
 from pyomo_ma.campaign.storage.shown import shown_event
-from pyomo_ma.campaign.storage.table import column
+from pyomo_ma.campaign.storage.table import column, one_line
 from pyomo_ma.campaign.trend import recent_levels
 from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.cli import stored
@@ -191,7 +191,7 @@ class _Operation:
                 measured = self.plant.measure(trial.inputs, required=self.required)
             except ModeChanged as change:
                 paused = {"event": "paused", "trial": trial.id, "reason": str(change)}
-                show(self.args, f"Trial {trial.id} is paused: {change}.", paused)
+                show(self.args, f"Trial {trial.id} is paused: {one_line(change)}.", paused)
                 continue
             except TrialFailed as error:
                 # The scheme would shun the set points of a failed run, so only those that may be at fault get one.
@@ -201,7 +201,11 @@ class _Operation:
                 cause = "found no steady state" if isinstance(error, NeverSteady) else "could not begin"
                 outcome = "failed" if was_run else f"{cause}, and stays pending"
                 failed = {"event": "failed", "trial": trial.id, "reason": str(error)}
-                show(self.args, f"Trial {trial.id} {outcome}: {error}", failed | {"pending": not was_run})
+                show(
+                    self.args,
+                    f"Trial {trial.id} {outcome}: {one_line(error)}",
+                    failed | {"pending": not was_run},
+                )
                 return False
             if measured.outputs:
                 self._tell(trial, measured)

@@ -11,6 +11,7 @@ from typing import Any
 
 from pyomo_ma.campaign.explanation import with_units
 from pyomo_ma.campaign.trial import Trial
+from pyomo_ma.cli.console import say
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +19,8 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 
 def show(args: argparse.Namespace, text: str, data: Mapping[str, Any]) -> int:
-    print(json.dumps(data, allow_nan=False) if args.json else text, flush=True)
+    """Print a command's result as lines of text, or with --json as one line of data. Return the exit code 0."""
+    say(json.dumps(data, allow_nan=False) if args.json else text, args.results)
     return 0
 
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import logging
-import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pyomo_ma.cli.console import complain
 from pyomo_ma.logs import progress
 
 PATIENCE = 3.0  # seconds between two lines
@@ -37,7 +37,7 @@ def shown() -> Iterator[None]:
             work = latest.work
             elapsed = time.monotonic() - latest.since
             if work and elapsed >= PATIENCE / 2:
-                print(f"pyomo-ma: {work} ({elapsed:.0f} s)", file=sys.stderr)
+                complain(f"{work} ({elapsed:.0f} s)")
 
     level = progress.level
     reporter = threading.Thread(target=report, daemon=True)

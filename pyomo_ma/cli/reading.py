@@ -9,7 +9,7 @@ from pathlib import Path
 from pyomo_ma.campaign.storage import store
 from pyomo_ma.campaign.storage.history import history_table, record_table
 from pyomo_ma.campaign.storage.ledger import Ledger
-from pyomo_ma.campaign.storage.table import Table, is_missing
+from pyomo_ma.campaign.storage.table import Table, is_missing, one_line
 from pyomo_ma.cli.output import add_json, output_file, show, spelled
 from pyomo_ma.reporting.export import dated_history, write_table
 
@@ -140,7 +140,9 @@ def export(args: argparse.Namespace) -> int:
     table = record_table(ledger) if args.record else dated_history(ledger)
     write_table(table, args.csv)
     return show(
-        args, f"Wrote {len(table.rows)} rows to {args.csv}.", {"rows": len(table.rows), "csv": str(args.csv)}
+        args,
+        f"Wrote {len(table.rows)} rows to {one_line(args.csv)}.",
+        {"rows": len(table.rows), "csv": str(args.csv)},
     )
 
 
@@ -148,4 +150,4 @@ def report(args: argparse.Namespace) -> int:
     from pyomo_ma.reporting.report import report as write_report  # loads matplotlib
 
     write_report(source(args, args.html), args.html)
-    return show(args, f"Wrote {args.html}.", {"html": str(args.html)})
+    return show(args, f"Wrote {one_line(args.html)}.", {"html": str(args.html)})

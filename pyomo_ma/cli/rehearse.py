@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
-import sys
 
 import numpy as np
 import pandas as pd
@@ -32,17 +30,16 @@ def add_rehearse(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Print the findings of `rehearse`. The case's own plant, if it has one, is not used."""
-    with contextlib.redirect_stdout(sys.stderr):  # what a user's model prints must not spoil --json
-        found = rehearse(
-            args.case,
-            start=common.once_each(args.start),
-            noise=common.once_each(args.std) or None,
-            runs=args.runs,
-            plants=args.plants,
-            seed=args.seed,
-            workers=args.workers,
-            progress=not args.quiet,
-        )
+    found = rehearse(
+        args.case,
+        start=common.once_each(args.start),
+        noise=common.once_each(args.std) or None,
+        runs=args.runs,
+        plants=args.plants,
+        seed=args.seed,
+        workers=args.workers,
+        progress=not args.quiet,
+    )
     tables = {"plants": found.plants, "sensors": found.sensors, "limits": found.limits}
     show(args, str(found), {name: _records(table) for name, table in tables.items()})
     if args.plot:

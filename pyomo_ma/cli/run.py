@@ -10,11 +10,13 @@ import pandas as pd
 from tqdm import tqdm
 
 from pyomo_ma.campaign.explanation import counted
-from pyomo_ma.campaign.storage.table import column, label_in
+from pyomo_ma.campaign.storage.table import column, label_in, one_line
 from pyomo_ma.cases.case import Case
 from pyomo_ma.cases.catalog import load_case
 from pyomo_ma.cli import common
+from pyomo_ma.cli.console import say
 from pyomo_ma.cli.output import output_file, picture_file, spelled
+from pyomo_ma.reporting.export import write_frame
 from pyomo_ma.schemes.files import load_scheme
 from pyomo_ma.studies.scores import in_hours, tracking
 from pyomo_ma.studies.simulation import simulate
@@ -44,15 +46,15 @@ def run(args: argparse.Namespace) -> int:
     with tqdm(total=runs, unit="run", leave=False, disable=args.quiet, file=sys.stderr) as bar:
         campaign, history = simulate(case, setup, args.seed, runs, bar.update)
     if args.csv:
-        history.to_csv(args.csv, index=False)
-    print(summary(case, history, campaign.best))
+        write_frame(history, args.csv)
+    say(summary(case, history, campaign.best))
     if args.plot:
         from pyomo_ma.plots import convergence
 
         convergence(history, optimum=None if callable(case.optimum) else case.optimum).savefig(
             args.plot, dpi=150
         )
-        print(f"Plot saved to {args.plot}")
+        say(f"Plot saved to {one_line(args.plot)}")
     return 0
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 import logging
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
@@ -113,15 +112,14 @@ def find(args: argparse.Namespace, *, create: bool) -> Stored:
     header = {} if is_new else store.read(args.store).header
     if is_new:
         _point_out_namesakes(args.store)
-    with contextlib.redirect_stdout(sys.stderr):  # what a user's model prints must not spoil --json
-        case = load_case(args.case)
-        before = header.get("command") or _implied(header, case)
-        command = {
-            "scheme": args.scheme or before["scheme"],
-            "set": before["set"] | dict(args.set),
-            "noise": before["noise"] if args.noise is None else args.noise,
-        }
-        setup = prepare(case, command["scheme"], command["set"], command["noise"])
+    case = load_case(args.case)
+    before = header.get("command") or _implied(header, case)
+    command = {
+        "scheme": args.scheme or before["scheme"],
+        "set": before["set"] | dict(args.set),
+        "noise": before["noise"] if args.noise is None else args.noise,
+    }
+    setup = prepare(case, command["scheme"], command["set"], command["noise"])
     block = block_of(setup.model)
     sensors = named(block, block.corrected)
     if header.get("outputs") == sensors.model_names and args.noise is None:

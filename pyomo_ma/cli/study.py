@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import ast
 import os
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,9 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_ma import plots
+from pyomo_ma.campaign.storage.table import one_line
 from pyomo_ma.cases.catalog import BUNDLED
 from pyomo_ma.cli import common
+from pyomo_ma.cli.console import complain, say
 from pyomo_ma.cli.output import output_file, picture_file
+from pyomo_ma.reporting.export import write_frame
 from pyomo_ma.reporting.report import report
 from pyomo_ma.studies import archive, table
 from pyomo_ma.studies.runner import study
@@ -107,7 +109,7 @@ def _save(write: Callable[[Path], Any], path: Path) -> Path | None:
         write(path)
         return path
     except (OSError, ValueError) as error:
-        print(f"pyomo-ma: {path} could not be written ({error}).", file=sys.stderr)
+        complain(f"{path} could not be written ({error}).")
     for folder in (path.parent, None):  # None is the folder for temporary files
         with suppress(OSError):
             handle, name = tempfile.mkstemp(path.suffix, f"{path.stem}-", folder)
@@ -117,7 +119,7 @@ def _save(write: Callable[[Path], Any], path: Path) -> Path | None:
             except OSError:
                 os.remove(name)
                 continue
-            print(f"pyomo-ma: it is saved as {name} instead.", file=sys.stderr)
+            complain(f"it is saved as {name} instead.")
             return Path(name)
     return None
 
@@ -141,19 +143,19 @@ def run(args: argparse.Namespace) -> int:
             )
     except KeyboardInterrupt:
         if args.store:
-            print(f"The finished campaigns are in {args.store}. The same command resumes.", file=sys.stderr)
+            complain(f"The finished campaigns are in {args.store}. The same command resumes.")
         raise
     saved = {}
     if args.csv:
         campaigns = results.drop(columns=list(table.TRACES))
-        saved[args.csv] = _save(partial(campaigns.to_csv, index=False), args.csv)
+        saved[args.csv] = _save(partial(write_frame, campaigns), args.csv)
     if args.runs_csv:
-        saved[args.runs_csv] = _save(partial(table.per_run(results).to_csv, index=False), args.runs_csv)
-    print("Medians over the seeds:")
-    print(table.summary(results).to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
+        saved[args.runs_csv] = _save(partial(write_frame, table.per_run(results)), args.runs_csv)
+    say("Medians over the seeds:")
+    say(table.summary(results).to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
     good = table.succeeded(results)
     if warned := int((results["warnings"] != "").sum()):
-        print(f"{warned} of {len(results)} campaigns logged warnings. --csv and --report list them.")
+        say(f"{warned} of {len(results)} campaigns logged warnings. --csv and --report list them.")
     pictures: list[tuple[str, Path, Callable[[Path], Any]]] = []
     if args.report:
         pictures.append(("Report", args.report, partial(report, results)))
@@ -162,5 +164,5 @@ def run(args: argparse.Namespace) -> int:
     for name, path, write in pictures:
         saved[path] = _save(write, path)
         if saved[path]:
-            print(f"{name} saved to {saved[path]}")
+            say(f"{name} saved to {one_line(saved[path])}")
     return 0 if good.all() and all(asked == used for asked, used in saved.items()) else 1

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 from pyomo_ma.campaign.campaign import Campaign, loop_of
+from pyomo_ma.campaign.storage.table import one_line
 from pyomo_ma.cli import stored
 from pyomo_ma.cli.common import add_values, named_measurement, named_number, once_each, time_value
 from pyomo_ma.cli.output import show, spelled, trial_data
@@ -117,7 +118,7 @@ def ask(args: argparse.Namespace) -> int:
                 "No value is given for %s. Unless it is as assumed, ask again with --disturbance.",
                 listing(assumed),
             )
-    note = "Still pending. " if trial == before else f"Started {args.store}. " * found.is_new
+    note = "Still pending. " if trial == before else f"Started {one_line(args.store)}. " * found.is_new
     units = loop.ledger.units
     asked = loop.ledger.labels.shown(loop.ledger.asked[trial.id].get("disturbances", {}))
     lines = [f"{note}{trial}", *([f"It is for {spelled(asked, units)}."] if asked else [])]

@@ -8,13 +8,21 @@ import os
 import re
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo_ma.campaign.storage.history import history_table
 from pyomo_ma.campaign.storage.ledger import Ledger
-from pyomo_ma.campaign.storage.table import Table, is_missing, own_name
+from pyomo_ma.campaign.storage.table import Table, is_missing, own_name, without_codes
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 OTHER_WORKBOOKS = (".xls", ".xlsm", ".xlsb", ".ods")  # a spreadsheet would refuse CSV under these names
+CELL_LENGTH = 32_767  # the most that Excel takes in a cell, counted in UTF-16's units of two bytes
+# Each place where a formula could begin. A spreadsheet that splits at semicolons or tabs does not see the quotes
+# around a cell, so for it a new cell begins after each of those and after each line end. It may drop blanks and
+# quotes there, and may take the full-width signs of East Asian text for the plain ones.
+_FORMULA = re.compile(r"""(?<![^;\t\r\n])(?=(?:[^\S\t\r\n]|")*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
 def dated_history(ledger: Ledger) -> Table:
@@ -37,7 +45,6 @@ def write_table(table: Table, path: str | os.PathLike[str]) -> None:
 def write_xlsx(table: Table, path: str | os.PathLike[str]) -> None:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     book = Workbook(write_only=True)
     sheet = book.create_sheet("runs")
@@ -50,7 +57,10 @@ def write_xlsx(table: Table, path: str | os.PathLike[str]) -> None:
             return cell
         if isinstance(cell, int | float) and math.isfinite(cell):
             return cell
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(cell)))  # a workbook has no time zones
+        units = without_codes(str(cell)).encode(
+            "utf-16-le"
+        )  # a time with a zone is text too, as a workbook has none
+        text = WriteOnlyCell(sheet, units[: 2 * CELL_LENGTH].decode("utf-16-le", errors="ignore"))
         text.data_type = "s"  # never a formula
         return text
 
@@ -66,12 +76,30 @@ def write_csv(table: Table, path: str | os.PathLike[str]) -> None:
     def protect(cell: Any) -> Any:
         if not isinstance(cell, str):
             return "" if is_missing(cell) else cell
+        cell = without_codes(cell)
         converted = re.match(r"[^\w]|\d|(true|false)$|[a-z]{3,9}[ -]?\d+$", cell, re.IGNORECASE)
-        return "'" + cell if converted else cell
+        return _without_formulas("'" + cell if converted else cell)
 
     with open(
         path, "w", newline="", encoding="utf-8-sig"
     ) as file:  # without the mark, Excel assumes a code page
         writer = csv.writer(file)
-        writer.writerow([name if name[:1].isalpha() else protect(name) for name in map(str, table.columns)])
+        names = map(str, table.columns)
+        writer.writerow([_without_formulas(name) if name[:1].isalpha() else protect(name) for name in names])
         writer.writerows([protect(cell) for cell in row] for row in table.cells())
+
+
+def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a DataFrame as CSV for programs to read. Only text that could pass for a formula is changed."""
+    import pandas as pd
+
+    def protect(cell: Any) -> Any:
+        return _without_formulas(str(cell)) if isinstance(cell, str | list | tuple | dict) else cell
+
+    rows = [[protect(cell) for cell in row] for row in frame.itertuples(index=False, name=None)]
+    pd.DataFrame(rows, columns=list(map(protect, frame.columns)), dtype=object).to_csv(path, index=False)
+
+
+def _without_formulas(text: str) -> str:
+    """Return text without control codes, and with an apostrophe wherever a spreadsheet could find a formula."""
+    return _FORMULA.sub("'", without_codes(text))

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import shutil
 import uuid
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -45,13 +47,29 @@ def write_report(
 
     name, parts = _parts(source)
     parts.append(page.paragraph(f"Made by pyomo_ma {version('pyomo-ma')}."))
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    _replace(target, page.document(title or name, parts, refresh).encode(errors="replace"))
+    return target
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """Give a file new content in one step. It keeps its permissions, and its group and owner if we may set them."""
+    if path.exists() and not path.is_file():  # a device or a pipe
+        path.write_bytes(content)
+        return
+    path = path.resolve()
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        draft.write_text(page.document(title or name, parts, refresh), encoding="utf-8", errors="replace")
-        draft.replace(target.resolve())
+        draft.touch(0o600 if path.exists() else 0o666)  # nobody may read in the draft what the file hides
+        draft.write_bytes(content)
+        with suppress(OSError, AttributeError):  # Windows has no chown
+            os.chown(draft, -1, path.stat().st_gid)
+            os.chown(draft, path.stat().st_uid, -1)
+        with suppress(OSError):  # the file is new, or its file system has no permissions
+            shutil.copystat(path, draft)  # unlike copymode, it takes an access control list along
+            os.utime(draft)
+        draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-    return target
 
 
 def _parts(source: Any) -> tuple[str, list[str]]:

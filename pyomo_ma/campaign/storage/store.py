@@ -64,8 +64,8 @@ def uri_of(path: PurePath, mode: str) -> str:
 
     SQLite takes no host, so a Windows share goes into the path: file:////server/share.
     """
-    name = path.as_posix()
-    return f"file://{quote(name if name.startswith('/') else '/' + name, safe='/:')}?mode={mode}"
+    name = quote(os.fsencode(path.as_posix()), safe="/:")  # as bytes, since a name need not be UTF-8
+    return f"file://{name if name.startswith('/') else '/' + name}?mode={mode}"
 
 
 def _connect(path: Path, mode: str) -> sqlite3.Connection:

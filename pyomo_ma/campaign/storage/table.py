@@ -7,12 +7,29 @@ the model uses one of those names, the library's column gets the prefix "ma.".
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# What a terminal would act on or XML cannot hold: control codes other than tabs and line ends, Unicode's separators
+# and changes of writing direction, the halves of surrogate pairs, and two non-characters.
+_CODES = re.compile(
+    r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
+
+
+def without_codes(text: str) -> str:
+    """Return text in which each control code is spelled out as Python would. Tabs and line ends stay."""
+    return _CODES.sub(lambda code: ascii(code[0])[1:-1], text)
+
+
+def one_line(text: object) -> str:
+    """Return text for a terminal: without control codes, and with a space for each run of tabs and line ends."""
+    return re.sub(r"[\t\r\n]+", " ", without_codes(str(text)))
 
 
 def own_name(name: str, taken: Collection[str]) -> str:
@@ -72,8 +89,8 @@ class Table:
         def shown(cell: Any) -> str:
             if is_missing(cell):
                 return "-"
-            return f"{cell:.6g}" if isinstance(cell, float) else str(cell)
+            return f"{cell:.6g}" if isinstance(cell, float) else one_line(cell)
 
-        lines = [self.columns, *([shown(cell) for cell in row] for row in self.cells())]
+        lines = [[shown(cell) for cell in row] for row in [self.columns, *self.cells()]]
         widths = [max(map(len, cells)) for cells in zip(*lines)]
         return "\n".join(" ".join(map(str.rjust, line, widths)) for line in lines)
