@@ -7,6 +7,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 from pyomo.opt import SolverFactory
 
 import pyomo_ma.transformation  # noqa: F401
@@ -108,17 +109,23 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-def _register_on_first_use(name: str) -> None:
-    """Offer the bundled solver to Pyomo without the second that its import takes."""
+def _offer_bundled_solver() -> None:
+    """Put the bundled solver in both of Pyomo's factories, without the second that its import takes."""
 
-    def load(**options: Any) -> Any:
-        import_module("pyomo_ma.nlp.external")  # which registers the real class under this name
-        return SolverFactory.get_class(name)(**options)
+    def on_first_use(factory: Any, name: str) -> Any:
+        def load(**options: Any) -> Any:
+            import_module("pyomo_ma.nlp.external")  # which registers the real classes under these names
+            return factory.get_class(name)(**options)
 
-    if name not in SolverFactory:
-        SolverFactory.register(name, "The POUNCE interior-point NLP solver")(load)
+        return load
+
+    doc = "The POUNCE interior-point NLP solver"
+    if "pounce" not in SolverFactory:
+        SolverFactory.register("pounce", doc)(on_first_use(SolverFactory, "pounce"))
+    if "pounce" not in NewSolverFactory:
+        register = NewSolverFactory.register("pounce", legacy_name="pounce_v2", doc=doc)
+        register(on_first_use(NewSolverFactory, "pounce"), on_first_use(SolverFactory, "pounce_v2"))
 
 
-_register_on_first_use("pounce")
-_register_on_first_use("pounce_v2")
+_offer_bundled_solver()
 register_moved_modules()

@@ -15,7 +15,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
-from importlib.machinery import ModuleSpec, PathFinder
+from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec, PathFinder
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
@@ -173,7 +173,25 @@ def _is_local(spec: ModuleSpec) -> bool:
     places = [spec.origin] if spec.origin else list(spec.submodule_search_locations or ())
     folders = {folder for place in places for folder in Path(place).resolve().parents}
     installed = any(folder.name in ("site-packages", "dist-packages") for folder in folders)
-    return bool(places) and not installed and folders.isdisjoint(_installation())
+    if not places or installed or not folders.isdisjoint(_installation()):
+        return False
+    tops = [path for place in map(Path, places) for path in (place, *place.parents) if path.stem == top]
+    return not any(map(_is_library, tops))
+
+
+@cache
+def _is_library(top: Path) -> bool:
+    """Return whether a top-level module or package is a library, although it lies outside site-packages.
+
+    It is one if an installer's record beside it lists it, as after `pip install --target`. A package with compiled
+    modules is one too, since those cannot be sent and many refuse a second import.
+    """
+    for record in top.parent.glob("*.dist-info/RECORD"):
+        with suppress(OSError):
+            lines = record.read_text(encoding="utf-8", errors="replace").splitlines()
+            if any(line.startswith((f"{top.name}/", f"{top.name},")) for line in lines):
+                return True
+    return (top / "__init__.py").is_file() and any(top.rglob(f"*{EXTENSION_SUFFIXES[0]}"))
 
 
 def _lies_in(folder: Path, name: str) -> bool:
