@@ -12,9 +12,11 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_ma.cases.case import Case
-from pyomo_ma.logs import working
+from pyomo_ma.logs import captured, working
+from pyomo_ma.modeling import declaration as read
 from pyomo_ma.modeling.block import DirectionalBlockData
-from pyomo_ma.modeling.naming import names_in, respelled, with_names
+from pyomo_ma.modeling.naming import entries, names_in, respelled, with_names
+from pyomo_ma.modeling.overshoot import read_overshoot
 from pyomo_ma.schemes.base import Preset
 from pyomo_ma.schemes.files import import_file
 from pyomo_ma.schemes.registry import configured, find_preset, options_under, setting_names
@@ -141,8 +143,12 @@ def prepare(
 
     # The set may use the case's names, and the case's units may be for outputs that the set lacks.
     names = names_in(model, declared) | names_in(model, options)
-    options["units"] = respelled(model, names, options.get("units"))
+    options |= {
+        option: respelled(model, names, options.get(option))
+        for option in ("units", "overshoot", "active_set")
+    }
     options["outputs"] = with_names(model, names, given["outputs"])
+    options["overshoot"] = _without_lost_limits(model, options, declared.get("outputs"))
 
     @cache
     def with_outputs(spellings: tuple[str, ...]) -> Any:
@@ -152,12 +158,38 @@ def prepare(
     return Setup(_transformed(model, options), preset.scheme, case.start, levels, with_outputs)
 
 
+def _without_lost_limits(model: Any, options: Mapping[str, Any], all_outputs: Any) -> list[Any]:
+    """Return the entries of `overshoot`, less those for Vars that are no longer measured, and so are no limits."""
+
+    def variables(outputs: Any) -> set[int]:
+        found = read.measured(model, respelled(model, {}, entries(outputs or [])))
+        return {id(data) for data in found if data.ctype is pyo.Var}
+
+    lost = variables(all_outputs) - variables(options["outputs"])
+    return [
+        entry
+        for entry in read_overshoot(model, options["overshoot"])
+        if not lost.issuperset(map(id, entry[0]))
+    ]
+
+
+def copy_of(model: Any, memo: dict[Any, Any] | None = None) -> Any:
+    """Return a clone of a model. A sub-block is cloned within its whole model, so that all names stay the same."""
+    memo = {} if memo is None else memo
+    with captured("pyomo.core"):  # it complains of each Set that it cannot copy, which no equation needs
+        root = model.model().clone(memo=memo)
+    copy = memo[id(model)]
+    if copy is not root:
+        copy.kept_alive = [root]  # a block holds its parents only weakly
+    return copy
+
+
 def _transformed(model: Any, options: Mapping[str, Any]) -> Any:
     """Return a copy of a model, transformed or not, to which the transformation has been applied with these options."""
     if not isinstance(model.component("ma"), DirectionalBlockData):
         return pyo.TransformationFactory("ma.directional").create_using(model, **options)
     memo: dict[Any, Any] = {}
-    copy = model.clone(memo=memo)
+    copy = copy_of(model, memo)
 
     def copied(spec: Any) -> Any:
         if isinstance(spec, dict):

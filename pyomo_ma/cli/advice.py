@@ -83,10 +83,13 @@ def predict(args: argparse.Namespace) -> int:
     with stored.find(args, create=False).open() as campaign:
         table = campaign.predict(once_each(args.inputs), once_each(args.disturbance), also=args.also)
     ledger, rows = loop_of(campaign).ledger, table.to_dict("index")
+    about = campaign.history.attrs
+    idle = set(about["limits"]).difference(about["watched"], about["outputs"], args.also or ())
     names = {label.key: label.name for label in ledger.labels.entries.values()}
     texts = {
         names.get(key, key): estimate(row["mean"], row["std"], ledger.units.get(key))
         for key, row in rows.items()
+        if key not in idle
     }
     width = max(map(len, texts))
     lines = [f"  {name:<{width}} = {text}" for name, text in texts.items()]

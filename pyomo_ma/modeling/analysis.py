@@ -25,6 +25,8 @@ from pyomo_ma.validation import listing
 # tolerance is relative to the constraint's smallest side, or absolute if that is below 1.
 FEASIBILITY_TOLERANCE = 1e-6
 
+NOT_REACHED = "reach neither the objective nor a limit"  # words by which a rehearsal knows that refusal
+
 
 def analyse(
     block: Any,
@@ -275,7 +277,7 @@ def _shared_constants(flow: InformationFlow, functions: Sequence[Any]) -> list[s
     keys = (behind_outputs & flow.upstream_keys(functions)) - flow.given - flow.square.index.keys()
     if not keys:
         raise ValueError(
-            f"The outputs {listing(flow.outputs)} reach neither the objective nor a limit, so no measurement could "
+            f"The outputs {listing(flow.outputs)} {NOT_REACHED}, so no measurement could "
             "correct anything. Write the objective and limits in terms of them, or measure what they use."
         )
     leaves = flow.square.leaves

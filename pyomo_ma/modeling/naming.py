@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_ma.labels import Label, Labels
 from pyomo_ma.modeling import declaration as read
-from pyomo_ma.modeling.equations import active
 from pyomo_ma.numerics.arrays import Array
-from pyomo_ma.validation import by_name, listing, read_values
+from pyomo_ma.validation import listing, read_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +41,7 @@ def named_entries(block: Any, spec: Mapping[Any, Any], option: str) -> dict[str,
         if isinstance(value, (tuple, list)) and value and all(isinstance(end, Real) for end in value):
             raise ValueError(f"{option}: give {name} as (component, low, high), not a dict of its bounds.")
         if option == "outputs":
-            members = found = read.measured(block, value)
+            members = found = read.measured(block, respelled(block, {}, value))
         else:
             found = [(item.component, item.low, item.high) for item in read.read_ranged(block, value, option)]
             members = [component for component, _, _ in found]
@@ -126,14 +126,23 @@ def respelled(block: Any, names: Mapping[str, Any], spec: Any) -> Any:
     if members := [component for name, component in names.items() if _is_or_holds(spec, name)]:
         return names.get(spec, members)
     if read.lookup(block, spec) is None:
-        inequalities = [constraint for constraint in active(block, pyo.Constraint) if not constraint.equality]
-        return local_names([*inequalities, *active(block, pyo.Objective)]).get(spec, spec)
+        # The transformation has deactivated the user's own, and its block has their counterparts.
+        functions = block.component_data_objects((pyo.Constraint, pyo.Objective))
+        own = (each for each in functions if each.parent_block().local_name != "ma")
+        return local_names([each for each in own if not getattr(each, "equality", False)]).get(spec, spec)
     return spec
 
 
 def _is_or_holds(spelling: str, name: str) -> bool:
     """Return whether a spelling is this name, or that of the entry of which it is a member."""
     return name == spelling or name.startswith(f"{spelling}[")
+
+
+def spelling_of(key: Any) -> Any:
+    """Return the name of a component or a slice that is the key of a user's dict. Any other key stays as it is."""
+    return (
+        str(pyo.ComponentUID(key)) if isinstance(key, IndexedComponent_slice) else getattr(key, "name", key)
+    )
 
 
 @dataclass(frozen=True)
@@ -190,7 +199,9 @@ class Named:
         if members := [label.key for label in self.labels if _is_or_holds(str(spelling), label.name)]:
             return members
         try:
-            found = {data.name for data in read.components(self.block, spelling, "")}
+            found = {
+                data.name for data in read.components(self.block, respelled(self.block, {}, spelling), "")
+            }
         except ValueError:
             return []
         return [key for name, key in zip(self.model_names, keys) if name in found]
@@ -209,7 +220,8 @@ class Named:
             return given
         values: dict[Any, Any] = {}
         keys = set(self.keys)
-        for spelling, value in by_name(given, what).items():
+        for key, value in given.items():
+            spelling = spelling_of(key)
             meant = [spelling] if spelling in keys else self.meant_by(spelling) or [spelling]
             if len(meant) > 1 and not may_share:
                 raise ValueError(

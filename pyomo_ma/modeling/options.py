@@ -17,7 +17,7 @@ from pyomo_ma.modeling.naming import NAMED_OPTIONS, declared_names, entries, nam
 from pyomo_ma.modeling.overshoot import read_overshoot, require_limits
 from pyomo_ma.modeling.resolution import read_resolution, require_steps_within_radius
 from pyomo_ma.modeling.structure import Structure
-from pyomo_ma.modeling.units import declared_labels, read_units
+from pyomo_ma.modeling.units import declared_labels, may_be_fraction, read_units
 from pyomo_ma.nlp.expressions import LeafReader, Substitution
 from pyomo_ma.nlp.external import require_solver
 from pyomo_ma.numerics.arrays import Array, orthonormal, unit_rows
@@ -81,21 +81,26 @@ def resolved(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
         options[option] = respelled(model, names, options[option])
     with_units = read.pairs_of(options["units"], "units", "quantity", "unit")
     options["units"] = read_units(model, [(respelled(model, names, key), unit) for key, unit in with_units])
-    labels = declared_labels(names, options["units"])
 
     inputs = read.read_inputs(model, entries(options["inputs"]))
     input_components = [item.component for item in inputs]
-    options["resolution"] = read_resolution(model, options["resolution"], inputs, labels)
-    require_steps_within_radius(inputs, options, labels)
     uncertain, disturbances = _parameters(model, options, input_components)
     _refuse_uncertain_disturbances(uncertain, disturbances)
+    ranges = {id(item.component): read.range_of(item) for item in [*inputs, *uncertain, *disturbances]}
+    labels = declared_labels(
+        names, options["units"], lambda data: may_be_fraction(data, ranges.get(id(data), ()))
+    )
+    options["resolution"] = read_resolution(model, options["resolution"], inputs, labels)
+    require_steps_within_radius(inputs, options, labels)
     found: dict[str, list[Any]] = {
         "inputs": _as_tuples(inputs),
         "uncertain": _as_tuples(uncertain),
         "disturbances": _as_tuples(disturbances),
     }
     if options["outputs"] is not None:
-        found["outputs"] = read.read_outputs(model, entries(options["outputs"]), input_components)
+        found["outputs"] = read.read_outputs(
+            model, respelled(model, {}, entries(options["outputs"])), input_components
+        )
     for option, items in found.items():
         options[option] = dict(zip(options[option], items)) if isinstance(options[option], dict) else items
 

@@ -16,9 +16,9 @@ from pyomo_ma.errors import SolveError, TrialFailed
 from pyomo_ma.labels import Label
 from pyomo_ma.modeling import declaration as read
 from pyomo_ma.modeling.equations import active_by_id, read_equations, refuse_unsupported
-from pyomo_ma.modeling.naming import Named, named_entries
+from pyomo_ma.modeling.naming import Named, named_entries, spelling_of
 from pyomo_ma.modeling.structure import find_inequalities, find_objective
-from pyomo_ma.modeling.units import declared_labels, read_units
+from pyomo_ma.modeling.units import declared_labels, may_be_fraction, read_units
 from pyomo_ma.nlp.branch import Bounds
 from pyomo_ma.nlp.compiled import Compiled, bounds_of, guess_for
 from pyomo_ma.nlp.expressions import is_same, residual
@@ -115,16 +115,20 @@ class ModelPlant:
         labels = []
         for name, data in quantities.items():
             alone = Named(self._model, [data.name], [Label(name, name)])
-            units = [(data, unit) for key, unit in given if alone.meant_by(getattr(key, "name", key))]
-            labels.append(declared_labels({name: data}, read_units(self._model, units))[data.name])
+            units = [(data, unit) for key, unit in given if alone.meant_by(spelling_of(key))]
+            units = read_units(self._model, units)
+            labels.append(declared_labels({name: data}, units, self._may_be_fraction)[data.name])
         return Named(self._model, [data.name for data in quantities.values()], labels)
+
+    @staticmethod
+    def _may_be_fraction(data: Any) -> bool:
+        # An input's range is known only to the campaign's declaration, which checks it.
+        return may_be_fraction(data, ends=[1.0])
 
     def _declare(self, inputs: Any) -> None:
         self._read(_named(self._model, inputs, "inputs"))
         self._set_points = self._labelled(self._inputs)
-        keys = [
-            getattr(key, "name", key) for key, _ in read.pairs_of(self._units, "units", "quantity", "unit")
-        ]
+        keys = [spelling_of(key) for key, _ in read.pairs_of(self._units, "units", "quantity", "unit")]
         if unused := [
             key for key in keys if not (self._set_points.meant_by(key) or self._sensors.meant_by(key))
         ]:
@@ -179,9 +183,8 @@ class ModelPlant:
         return system
 
     def __call__(self, inputs: Mapping[str, float]) -> dict[str, float]:
-        inputs = by_name(inputs, "inputs")
         if not self._inputs:
-            self._declare({name: name for name in inputs})
+            self._declare({name: name for name in map(spelling_of, inputs.keys())})
         elif len(now := self._structure()) != len(self._read_from) or not all(
             map(is_same, now, self._read_from)
         ):

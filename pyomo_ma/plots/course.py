@@ -42,7 +42,7 @@ def gains_of(table: pd.DataFrame, unit: str, with_sum: bool) -> Figure:
     panels = figure.subplots(1 + with_sum, sharex=True, squeeze=False)[:, 0]
     labels = ("gain per run" + f" ({unit})" * bool(unit), "gain in all")
     for axes, mean, std, label in zip(panels, ("mean", "total"), ("std", "total_std"), labels):
-        trials, gains = table.index.to_numpy(), table[mean].to_numpy()
+        trials, gains = table.index.to_numpy(dtype=float), table[mean].to_numpy()
         reach = INTERVAL * table[std].to_numpy()
         band = axes.fill_between(trials, gains - reach, gains + reach, color=BLUE, alpha=0.2, linewidth=0)
         (line,) = axes.plot(trials, gains, color=BLUE, marker="." if len(table) < 60 else "")

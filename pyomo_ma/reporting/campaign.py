@@ -234,7 +234,7 @@ def _limits(history: pd.DataFrame, marks: Mapping[str, int]) -> pd.DataFrame:
         must_be = bounds_in_words(about["sides"]) if f"value[{name}]" in history else "an excess of at most 0"
         row = {
             "limit": label_in(history, name),
-            "must be": must_be + ("" if about.get("is_measured", True) else " (not measured)"),
+            "must now be": must_be + ("" if about.get("is_measured", True) else " (not measured)"),
             "runs beyond": int(is_beyond(history, name).sum()),
             "worst run": values[np.argmax(np.nan_to_num(excess, nan=-np.inf))],
         }

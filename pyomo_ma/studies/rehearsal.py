@@ -22,6 +22,7 @@ from pyomo_ma.cases.catalog import load_case, prepare
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.constants import TOLERATED, UNKNOWN_NOISE
 from pyomo_ma.logs import working
+from pyomo_ma.modeling.analysis import NOT_REACHED
 from pyomo_ma.modeling.block import block_of, named
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plants.drawn import DrawnPlant, DrawnPlants, Surroundings, draw_plant
@@ -121,6 +122,10 @@ def rehearse(
     of_case, given = (
         named(block, block.center).keyed("start", each or {}, True) for each in (case.start, start)
     )
+    if isinstance(noise, Mapping) and isinstance(case.noise, Mapping):
+        outputs = named(block, block.corrected)
+        stated, added = (outputs.keyed("noise", each, may_share=True) for each in (case.noise, noise))
+        noise = stated | added
     noise = case.noise if noise is None else noise
     around = Surroundings.of(model, of_case | given or None)
     problem = around.problem
@@ -145,7 +150,6 @@ def rehearse(
         logger.info("The model cannot be pickled, so the rehearsal runs in this process alone.")
         workers = 1
     rows = runner.run_variants(variants, seeds, imported, executor, workers, None, progress)
-    # A model may well be unusable without one of its sensors, so only the first errors are a fault.
     with_all, *without = [
         {
             row["seed"]: truths[row["seed"]].course(row)
@@ -154,18 +158,23 @@ def rehearse(
         }
         for first in range(0, len(sets) * plants, plants)
     ]
-    if errors := [row["error"] for row in rows[:plants] if "error" in row]:
+    # That a model cannot be corrected at all without one of its sensors is a finding, and no fault.
+    errors = [row["error"] for row in rows if "error" in row and NOT_REACHED not in row["error"]]
+    if errors:
         if not with_all:
             raise SolveError(f"No campaign of the rehearsal ran to its end. The first gave {errors[0]}")
         logger.warning(
-            "%d of %d campaigns failed, and are left out. The first gave %s", len(errors), plants, errors[0]
+            "%d of %d campaigns failed, and are left out. The first gave %s",
+            len(errors),
+            len(rows),
+            errors[0],
         )
     return _findings(problem, with_all, dict(zip(sensors.keys, without)), _basis(problem, noise is not None))
 
 
 def _can_be_sent(model: Any) -> bool:
-    with suppress(ValueError):
-        return bool(executors.packed("", model, Sources()))
+    with suppress(ValueError):  # a sub-block would arrive without its parents
+        return model.model() is model and bool(executors.packed("", model, Sources()))
     return False
 
 

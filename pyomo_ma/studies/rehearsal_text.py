@@ -69,7 +69,7 @@ def sensor_lines(sensors: pd.DataFrame, unit: str, over: float) -> Iterator[str]
     yield "What each sensor is worth"
     for name, row in sensors.sort_values("worth", ascending=False, kind="stable").head(MOST_LINES).iterrows():
         if math.isnan(row["over"]):
-            yield f"  Without {name}, the model cannot be corrected at all."
+            yield f"  Without {name}, no campaign can be run."
             continue
         is_shown = row["worth"] > INTERVAL * np.nan_to_num(row["worth_std"])
         effect = f"a run gains {_amount(row['worth'], unit)} less" if is_shown else "no loss of gain shows"

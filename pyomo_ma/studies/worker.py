@@ -21,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 
 from pyomo_ma.campaign.storage.table import column
 from pyomo_ma.cases.case import Case
-from pyomo_ma.cases.catalog import Setup, load_case, prepare
+from pyomo_ma.cases.catalog import Setup, copy_of, load_case, prepare
 from pyomo_ma.logs import captured
 from pyomo_ma.plants.simulated import ModelPlant
 from pyomo_ma.schemes.files import import_file, load_scheme
@@ -79,7 +79,7 @@ def run_job(job: Job) -> dict[str, Any]:
             case, setup, earlier = _prepared(job, importer, warnings)
             warnings[:] = earlier
             began = time.process_time()
-            fresh = replace(setup, model=setup.model.clone(), scheme=_copied(setup.scheme))
+            fresh = replace(setup, model=copy_of(setup.model), scheme=_copied(setup.scheme))
             history = simulate(case, fresh, job.seed, job.runs, diagnostics=False)[1]
             result = _scored(history, case.optimum)
             if case.optimum is not None and (message := doubt(history, case.optimum)):

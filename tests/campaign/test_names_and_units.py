@@ -1,5 +1,6 @@
 """The plant's own names and units hold wherever a person gives or gets a value, and change nothing else."""
 
+import contextlib
 import json
 import pickle
 import re
@@ -245,6 +246,63 @@ def test_a_model_without_units_must_say_its_own():
     for given in ("degC", "%"):
         with pytest.raises(ValueError, match="does not say in which unit it has T"):
             optimum(given)
+
+
+@pytest.mark.parametrize(
+    ("variable", "ends", "is_accepted"),
+    [
+        ({"bounds": (0, 100), "initialize": 0}, (), False),
+        ({"initialize": 0.5}, (0, 100), False),
+        ({"bounds": (0, 1)}, (), True),
+        ({}, (0.2, 0.9), True),
+    ],
+)
+def test_per_cent_is_only_for_what_is_known_to_be_a_fraction(variable, ends, is_accepted):
+    m = pyo.ConcreteModel()
+    m.valve = pyo.Var(**variable)
+    m.cost = pyo.Objective(expr=(m.valve - 0.4) ** 2)
+    options = {"inputs": [(m.valve, *ends) if ends else m.valve], "units": {"valve": "%"}}
+    with contextlib.nullcontext() if is_accepted else pytest.raises(ValueError, match="does not say"):
+        pyo.TransformationFactory("ma.directional").apply_to(m, **options)
+        assert ma.check(m).optimum["valve"] == pytest.approx(40, abs=0.01)
+
+
+def test_a_limit_that_is_a_difference_has_no_offset():
+    for units in ({}, {"cap": "degF"}):
+        m = unit.model()
+        m.fs.most = pyo.Var(initialize=340, units=u.K)
+        m.fs.most.fix()
+        m.fs.cap = pyo.Constraint(expr=m.fs.outlet.temperature[0] <= m.fs.most)
+        options = {
+            "inputs": [(FEED, 1, 5), DUTY],
+            "outputs": {"T": HOT, "made": MADE},
+            "overshoot": {"cap": 1.8},
+        }
+        pyo.TransformationFactory("ma.directional").apply_to(m, **options, units={"T": "degF", **units})
+        campaign = ma.Campaign(m, start=unit.PLAIN_START)
+        campaign.tell(campaign.ask(), {"T": 150.33, "made": 1})  # 2 degF below 340 K
+        assert list(campaign.history.loc[0, ["value[fs.cap]", "bound[fs.cap]"]]) == pytest.approx([-2, 0])
+        assert np.nanmax(campaign._loop.problem.overshoot) == pytest.approx(1)
+
+
+def test_a_plant_and_its_campaign_agree_on_the_units_of_a_measured_limit():
+    options = {
+        "inputs": {"feed": (FEED, 1, 5), "duty": DUTY},
+        "units": {"feed": "t/h", "duty": "kW", HOT: "degC"},
+    }
+    m = unit.model()
+    pyo.TransformationFactory("ma.directional").apply_to(m, **options)
+    plant = ma.ModelPlant(unit.model(), **options)
+    campaign = ma.Campaign(m, start=unit.START, noise={"hot_spot": 0.1})
+    profit, hot = plant(campaign.ask().inputs).values()
+    campaign.tell(1, pyo.ComponentMap([("profit", profit), ("hot_spot", hot)]))
+    assert campaign.history["mismatch[fs.hot_spot]"][0] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_slice_can_be_a_key():
+    m = unit.named()
+    start = pyo.ComponentMap([(m.fs.heater.heat[:], 120), (m.fs.inlet.flow_mass[:], 9)])
+    assert ma.Campaign(m, start=start).ask().inputs == {"feed": 9, "duty": 120}
 
 
 def test_the_commands_speak_the_users_terms(tmp_path, capsys, monkeypatch):

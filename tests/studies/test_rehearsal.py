@@ -56,7 +56,7 @@ def test_a_limit_that_nothing_measures_is_judged_by_the_plants_own_parameters(mo
         found.plants["gain"].between(1.8 - 0.81, 1.8 - 0.81 / 4).all() and found.plants["gain"].std() > 0.02
     )
     assert list(found.limits.index) == ["cap"] and "excess[cap]" in found.plants
-    assert math.isnan(found.sensors["over"]["y"]) and "cannot be corrected at all" in str(found)
+    assert math.isnan(found.sensors["over"]["y"]) and "no campaign can be run" in str(found)
 
 
 def test_every_plant_is_safe_at_the_start_or_the_start_is_refused():
@@ -166,6 +166,16 @@ def test_a_rehearsal_has_the_users_terms_and_repeats_on_workers(tmp_path, capsys
 def test_bad_arguments_are_refused(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         ma.rehearse(bowl(), **{"start": {"x": 0}} | wrong)
+
+
+def test_a_sub_block_can_be_rehearsed_and_so_can_the_sensor_of_a_strict_bound(caplog):
+    m = unit.model()
+    m.fs.hot_spot.deactivate()
+    m.fs.outlet.temperature.setub(343.15)
+    options = {"inputs": [(unit.FEED, 1, 5), unit.DUTY], "outputs": {"T": unit.HOT, "made": unit.MADE}}
+    pyo.TransformationFactory("ma.directional").apply_to(m.fs, **options, overshoot={"T": 0})
+    found = ma.rehearse(m.fs, start=unit.PLAIN_START, noise=0.001, runs=3, plants=1, progress=False)
+    assert found.plants["gain"][1] > 0 and found.sensors["over"].notna().all() and not caplog.messages
 
 
 def test_sets_of_sensors_meet_one_plant_and_are_scored_by_all_its_outputs():

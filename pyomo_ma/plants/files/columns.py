@@ -22,7 +22,7 @@ from pyomo_ma.plants.files.words import ABOUT_THE_ROW, STATUS, TIME
 logger = logging.getLogger(__name__)
 
 CHUNK = 5000  # rows that are held whole at one time,
-CHUNK_CELLS = 1_000_000  # or fewer if they are wide
+CHUNK_CELLS = 2_000_000  # or fewer if they are wide
 SAMPLED = 20  # cells by which a column is judged
 LEADING = 3  # columns, in which a summary has its label
 MAX_VALUES = 20_000_000  # rows times the columns that are read, which keeps the memory near 1 GB
@@ -91,10 +91,16 @@ class Grid:
 def read_grid(header: Header, progress: bool, time: str | None) -> Grid:
     """`time` is the heading of a column to keep, whatever it holds."""
     table = header.table
-    rows = itertools.dropwhile(lambda row: row[0] <= header.number, table.rows())
+    below = itertools.dropwhile(lambda row: row[0] <= header.number, table.rows())
     columns: dict[int, Column] = {}
     numbers, count = [], 0
-    length = min(CHUNK, CHUNK_CELLS // max(len(cells) for _, cells in table.head))
+    widest = 2 * max(len(cells) for _, cells in table.head)
+    length = min(CHUNK, CHUNK_CELLS // widest)
+    # What lies far beyond the header only has to show whether it is empty.
+    rows = (
+        row if len(row[1]) <= widest else (row[0], [*row[1][:widest], "".join(map(str, row[1][widest:]))])
+        for row in below
+    )
     with tqdm(rows, total=table.length, unit=" rows", delay=1, disable=None if progress else True) as bar:
         data = _data_rows(bar, header)
         while chunk := list(itertools.islice(data, length)):
@@ -225,11 +231,11 @@ def _check_widths(rows: list[Row], header: Header, separator: str) -> None:
     width, last = len(header.cells), max(header.columns.values())
     named = max(i for i, text in enumerate(header.cells) if text) + 1
     even = len({len(cells) for _, cells in rows}) == 1
-    numbers_follow = any(readings(cell) for _, cells in rows for cell in cells[last + 1 :])
+    numbers_follow = any(readings(cell) for _, cells in rows for cell in filter(None, cells[last + 1 :]))
     # Spaces also cut a heading of two words, which leaves every row short.
     cut = separator == " " and all(len(cells) < named for _, cells in rows)
     for number, cells in rows:
-        spills = any(map(plain, cells[width:])) or (separator == "," and not even and numbers_follow)
+        spills = plain("".join(cells[width:])) or (separator == "," and not even and numbers_follow)
         if (len(cells) > width and spills) or (last < len(cells) < named and (numbers_follow or cut)):
             raise ValueError(
                 f"Row {number} has {len(cells)} cells and the header has {width}, so its values may be in the wrong "

@@ -19,13 +19,15 @@ from typing import IO, Any
 MAX_BYTES = 500_000_000
 MAX_UNPACKED_BYTES = 250_000_000  # about 6 million cells, which openpyxl takes a minute to read
 MAX_ROWS = 3_000_000
-MAX_PART_BYTES = (
-    50_000_000  # of a workbook's texts or styles, which openpyxl keeps in memory at many times their size
-)
+# openpyxl keeps a workbook's texts in memory at several times their size, and its styles at forty times.
+MAX_TEXT_BYTES, MAX_STYLE_BYTES = 50_000_000, 10_000_000
 MAX_COLUMNS = 16_384  # as in a spreadsheet
 MAX_ROW_LENGTH = 2_000_000  # characters: over a hundred for each of those columns
-MAX_CELLS = 500_000_000  # of a worksheet, with the empty ones before each row's last. They take only time
-HEADER_WITHIN = 200  # rows
+MAX_CELLS = 20_000_000  # of a worksheet, up to the last that holds something in each row
+MAX_FORMATTED_CELLS = 500_000_000  # up to the last that is mentioned at all, which only takes time
+LONGEST_CELL = 500  # characters. The rest is cut off, since no number, time or heading is so long
+HEADER_WITHIN = 200  # rows,
+HEADER_WITHIN_CELLS = 250_000  # or fewer if they are very wide
 BLOCK = 2**22  # bytes that are looked at in one go
 UNSAVED_FORMULA = "a formula with no saved result"
 
@@ -54,8 +56,12 @@ class Table:
     @cached_property
     def head(self) -> list[Row]:
         """The rows in which a header may stand."""
-        first = itertools.islice(self.rows(), HEADER_WITHIN)
-        return [(number, cells) for number, cells in first if cells and not isinstance(cells[0], BrokenRow)]
+        head, count = [], 0
+        for number, cells in itertools.islice(self.rows(), HEADER_WITHIN):
+            head += [(number, cells)] if cells and not isinstance(cells[0], BrokenRow) else []
+            if (count := count + len(cells)) > HEADER_WITHIN_CELLS:
+                break
+        return head
 
 
 class BrokenRow(str):
@@ -161,7 +167,10 @@ def _split(opener: Opener, encoding: str, separator: str) -> Iterator[Row]:
     reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True), 1
     while True:
         try:
-            yield number, _within_columns(next(reader))
+            cells = _within_columns(next(reader))
+            if length > LONGEST_CELL and max(map(len, cells), default=0) > LONGEST_CELL:
+                cells = [cell[:LONGEST_CELL] + "..." * (len(cell) > LONGEST_CELL) for cell in cells]
+            yield number, cells
         except StopIteration:
             return
         except csv.Error as error:
@@ -179,11 +188,14 @@ def _worksheets(data: bytes) -> list[Table]:
         sheets = [name for name in sizes if "worksheets/" in name]
         if sum(sizes.values()) > MAX_UNPACKED_BYTES:
             raise too_large(f"{MAX_UNPACKED_BYTES // 10**6} MB when unpacked")
-        if any(size > MAX_PART_BYTES for name, size in sizes.items() if name not in sheets):
-            raise too_large(f"{MAX_PART_BYTES // 10**6} MB of texts or styles")
+        for name in sizes.keys() - set(sheets):
+            if sizes[name] > (most := MAX_STYLE_BYTES if "styles" in name else MAX_TEXT_BYTES):
+                raise too_large(f"{most // 10**6} MB of texts or styles")
         has_formulas = False
         for text in map(archive.read, sheets):
             has_formulas |= bool(re.search(rb"<(\w+:)?f[ >]", text))
+            if len(text) - text.rfind(b"sheetData") > MAX_STYLE_BYTES:
+                raise too_large(f"{MAX_STYLE_BYTES // 10**6} MB of texts or styles")
             # openpyxl holds a whole row in memory before it can be counted.
             if any(
                 text.find(b"row", k, k + MAX_ROW_LENGTH) < 0
@@ -221,15 +233,17 @@ def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
 
 def _cells(sheet: Any, formulas: Any) -> Iterator[Row]:
     """Yield the rows that hold something, each up to its last cell that does."""
-    written, count = _values(formulas) if formulas is not None else None, 0
+    written = _values(formulas) if formulas is not None else None
+    count = formatted = 0
     for number, row in enumerate(_values(sheet), start=1):
-        count += len(row)
-        if count > MAX_CELLS or number > MAX_ROWS:
+        formatted += len(row)
+        if count > MAX_CELLS or formatted > MAX_FORMATTED_CELLS or number > MAX_ROWS:
             raise too_large(f"{MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
         sources = next(written) if written else row
         if filled := len(sources) - sources.count(None):
             places = (k for k, source in enumerate(sources) if source is not None)
             end = next(itertools.islice(places, filled - 1, None)) + 1
+            count += end
             cells = [
                 (UNSAVED_FORMULA if source else "") if v is None else v
                 for v, source in zip(row[:end], sources)
