@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
@@ -27,9 +28,10 @@ ZONES |= {"EEST": 3, "SAST": 2, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZS
 
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-./]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _OFFSET = r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?"
+_REGION = r"(?:Africa|America|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian|Pacific|US)/[\w/+-]+"
 _TIME_OF_DAY = re.compile(
     r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*"
-    rf"({_OFFSET}(?: [a-z]{{3,5}}$)?|(?:z|utc|msk|mes?z|(?!oct|sat|sept)[a-z]{{1,4}}t)\b)?",
+    rf"({_OFFSET}(?: [a-z]{{3,5}}$| ?\[?{_REGION}\]?)?|{_REGION}|(?:z|utc|msk|mes?z|(?!oct|sat|sept)[a-z]{{1,4}}t)\b)?",
     re.IGNORECASE,
 )
 
@@ -75,10 +77,36 @@ _shared = lru_cache(maxsize=64)(str)  # one string for the many rows of a day
 
 def zone_in(heading: str) -> str:
     """Return the zone that a heading such as "Time (UTC+1)" names, or an empty text."""
+    known = "|".join(ZONES.keys() - {"Z"})
+    name = rf"(?i:{known})|[A-Z]{{1,2}}[SD]T"
     found = re.search(
-        rf"(?<![A-Z])((?:UTC|GMT)\s?[-+][\d:]+|{'|'.join(ZONES.keys() - {'Z'})})(?![A-Z])", heading.upper()
+        rf"(?<![A-Za-z])({_REGION}|(?i:UTC|GMT) ?[-+][\d:]+|(?:{name})(?:/(?:{name}))?)(?![A-Za-z])", heading
     )
     return found[1] if found else ""
+
+
+def region_of(zones: Sequence[str]) -> ZoneInfo | None:
+    """Return the rules of a region such as Europe/Berlin, if that is the one zone that is named."""
+    names = set(zones) - {""}
+    with suppress(ZoneInfoNotFoundError, OSError, ValueError):
+        if len(names) == 1 and re.fullmatch(_REGION, name := names.pop()):
+            return ZoneInfo(name)
+    return None
+
+
+def from_region(seconds: Array, region: ZoneInfo, place: str) -> Array:
+    """Return seconds since 1970 in UTC, for those by the clocks of a region. NaN stays as it is."""
+    local = pd.to_datetime(np.round(seconds * 1e6), unit="us")
+    instants = local.tz_localize(region, ambiguous="NaT", nonexistent="NaT")
+    if (unclear := instants.isna() & local.notna()).any():
+        logger.warning(
+            "%s: the clocks of %s repeat or skip %s, so that row gets no time. Such rows: %d.",
+            place,
+            region.key,
+            local[unclear][0],
+            unclear.sum(),
+        )
+    return seconds - (local - instants.tz_convert(None)).total_seconds().to_numpy()
 
 
 def offsets(zones: Sequence[str], has_clock: Array, given: Mapping[str, float], place: str) -> Array | None:

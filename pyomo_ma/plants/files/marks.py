@@ -70,10 +70,12 @@ def row_marks(grid: Grid) -> Iterator[Mark]:
     clocks = clock_columns(grid)
     yield from _summaries(grid)
     for i in grid.others:
-        if i not in clocks:
+        is_comment, is_quality = (
+            each.search(grid.header.cells[i]) for each in (words.COMMENT, words.QUALITY)
+        )
+        if i not in clocks and (is_quality or not is_comment):
             yield from _by_quality(grid, i)
-        heading = grid.header.cells[i]
-        if words.COMMENT.search(heading) or (words.QUALITY.search(heading) and not grid.header.is_export):
+        if is_comment or (is_quality and not grid.header.is_export):
             is_fault = grid.columns[i].where(words.LOGGED_FAULT.fullmatch)
             yield _mark(grid, i, is_fault, "the comment says {}", COMMENTED)
             yield _mark(

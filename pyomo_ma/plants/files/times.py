@@ -94,8 +94,8 @@ def _from_numbers(grid: Grid, i: int, decimal: str) -> Times | None:
     return Times(values, False, pd.Index(values) if heading in ("time", "ma.time") else None)
 
 
-def _dated(grid: Grid, seconds: Array, utc: bool) -> Times:
-    """Return the times for these seconds since 1970. A logger's date for no time counts as none."""
+def _real(grid: Grid, seconds: Array) -> Array:
+    """Return these seconds since 1970, with NaN for a logger's date for no time."""
     is_null = (seconds < REAL_DATES[0]) | (seconds > REAL_DATES[1])
     if not (np.isfinite(seconds) & ~is_null).any():  # a simulation may well begin in 1970
         is_null = np.abs(seconds) > REAL_DATES[1]
@@ -103,7 +103,11 @@ def _dated(grid: Grid, seconds: Array, utc: bool) -> Times:
         logger.warning(
             "Row %d has a logger's date for no time. Such rows: %d.", grid.rows[is_null][0], is_null.sum()
         )
-    seconds = np.where(is_null, np.nan, seconds)
+    return np.where(is_null, np.nan, seconds)
+
+
+def _dated(grid: Grid, seconds: Array, utc: bool) -> Times:
+    seconds = _real(grid, seconds)
     return Times(seconds, True, pd.to_datetime(np.round(seconds * 1e6), unit="us", utc=utc))
 
 
@@ -118,7 +122,8 @@ def _from_text(
         [dates.zone_in(grid.header.cells[i])] * len(texts) if column is None else grid.columns[column].texts()
     )
     named = [own or other for own, other in zip(own_zones, beside)]
-    offsets = dates.offsets(named, np.isfinite(clocks), zones, place)
+    region = dates.region_of(named)
+    offsets = None if region else dates.offsets(named, np.isfinite(clocks), zones, place)
     if np.mean([not day for day in days]) > 0.5 and np.isfinite(clocks).any():
         ticks = clocks - (0.0 if offsets is None else offsets)
         ticks[np.isfinite(ticks)] = np.unwrap(ticks[np.isfinite(ticks)], period=DAY)
@@ -133,7 +138,10 @@ def _from_text(
     if order not in (None, "ymd") and days[sample][:4].isdigit() and not days[sample].isdigit():
         logger.warning("%s begins with its year, so --dates %s does not apply to it.", place, order)
     if len(readings) == 1:
-        return _dated(grid, next(iter(readings.values())), utc=offsets is not None)
+        (seconds,) = readings.values()
+        if region:
+            seconds = dates.from_region(_real(grid, seconds), region, place)
+        return _dated(grid, seconds, utc=bool(region) or offsets is not None)
     doubt = f"{place} is ambiguous: the day or the month may come first"
     remedy = "Give " + " or ".join(f"--dates {way}" for way in readings)
     # The rows can still be put in order if every reading gives the same.

@@ -16,7 +16,8 @@ SUMMARY = re.compile(
 LOGGED_FAULT = re.compile(  # the whole of a comment. Anything longer is a person's, and may say either thing
     r"bad( (quality|input|data|value))?|(?-i:(Bad|Uncertain)_?[A-Z]\w+)|uncertain|questionable|suspect|invalid|stale"
     r"|error|fault|fail(ed|ure)?|off-?line|(i/o )?time-?out|no (data|result)|not connect(ed)?|scan off|calc failed"
-    r"|shutdown|out of (service|range)|(lost|no|loss of) (comms?|communication|connection|signal)"
+    r"|shutdown|out of (service|range)|(over|under) ?range|intf shut|pt created|#n/a"
+    r"|(lost|no|loss of) (comms?|communication|connection|signal)"
     r"|(comms?|communication|connection|signal) (fail(ure)?|error|fault|loss|lost)",
     re.IGNORECASE,
 )

@@ -315,6 +315,45 @@ def test_named_zones_decide_the_order(read, text, options):
     }
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        timed("2026-01-05 10:00 Europe/Berlin", "2026-07-05 10:00 Europe/Berlin"),
+        timed("2026-01-05T10:00+01:00[Europe/Berlin]", "2026-07-05T10:00+02:00[Europe/Berlin]"),
+        timed("2026-01-05 10:00", "2026-07-05 10:00").replace("Time", "Time (Europe/Berlin)"),
+        timed("2026-01-05 03:00;America/Chicago", "2026-07-05 03:00;America/Chicago").replace(
+            "Time", "Time;tz"
+        ),
+    ],
+)
+def test_a_region_brings_its_summer_time(read, text):
+    assert list(read(text, time=True).time) == [
+        pd.Timestamp("2026-01-05 09:00Z"),
+        pd.Timestamp("2026-07-05 08:00Z"),
+    ]
+
+
+def test_an_hour_that_a_region_repeats_gives_no_time(read, caplog):
+    text = timed("2026-10-25 02:30", "2026-10-25 03:30", "1601-01-01 00:00").replace(
+        "Time", "Time [Europe/Oslo]"
+    )
+    assert read(text, time=True).time.dropna().to_dict() == {3: pd.Timestamp("2026-10-25 02:30Z")}
+    assert "repeat or skip 2026-10-25 02:30" in caplog.text
+
+
+@pytest.mark.parametrize("zone", ["CST", "CET/CEST"])
+def test_an_unclear_zone_in_a_heading_is_asked_for(read, caplog, zone):
+    text = timed("2026-03-04 10:00", "2026-03-04 11:00").replace("Time", f"Time ({zone})")
+    assert read(text, time=True).time[2] == pd.Timestamp("2026-03-04 10:00")
+    assert f"--zone {zone}=HOURS" in caplog.text
+    assert read(text, time=True, zones={zone: -6}).time[2] == pd.Timestamp("2026-03-04 16:00Z")
+
+
+def test_a_comment_that_says_good_does_not_make_the_others_a_status(read):
+    text = "F_A,T_r,Comment\n1,2,good\n1,2,error in the logbook is mended\n1,2,Over Range\n"
+    assert list(read(text).index) == [2, 3]
+
+
 def test_a_zone_is_never_guessed(read, caplog):
     assert read(timed("2026-03-04 10:00 CST", "2026-03-04 11:00 CST"), time=True).time[2].hour == 10
     assert "--zone CST=HOURS" in caplog.text
