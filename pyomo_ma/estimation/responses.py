@@ -119,9 +119,8 @@ def _are_bursts(values: Array, model: Array, believes_latest: bool) -> Array:
     away = np.abs(values - level)
     usual = max(np.ptp(model), np.quantile(away, constants.USUAL_CHANGE, method="lower"))
     is_far = away > max(constants.BURST * usual, constants.NEARLY_ALL * abs(level))
-    is_far |= (values == 0) & (
-        2 * model * level > level**2
-    )  # exactly 0, where the model is nearer to the level
+    # So is a value of exactly 0, where the model is nearer to the level.
+    is_far |= (values == 0) & (2 * model * level > level**2)
     is_burst = np.zeros(len(values), dtype=bool)
     for first, end in np.flatnonzero(np.diff(np.pad(is_far, 1))).reshape(-1, 2):
         # The batches at its edges may be partly good.

@@ -212,11 +212,8 @@ class SquareSystem:
             return abs(error) <= CHORD_ERROR * abs(ways[k])
 
         order = np.argsort(shares, kind="stable")
-        witnesses = {
-            order[0],
-            order[len(order) // 2],
-            order[-1],
-        }  # a jump moves many states, so a few will tell
+        # A jump moves many states, so a few will tell.
+        witnesses = {order[0], order[len(order) // 2], order[-1]}
         if all(map(chord_holds, witnesses)) and not self._has_turned(factor, z):
             return None
         lower = np.where(start >= bounds.physical.lower, bounds.physical.lower, -np.inf)

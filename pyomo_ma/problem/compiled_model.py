@@ -274,9 +274,7 @@ def compile_model(
     balances_digest = balances.digest if balances and balances.constant is None else ""
     overshoot = {
         data.name: block.declaration.labels[data.name].of_changes.in_model(amount)
-        for members, amount in options.get(
-            "overshoot", []
-        )  # a model that an earlier release pickled has none
+        for members, amount in options.get("overshoot", [])  # an earlier release's pickle has none
         for data in members
     }
     return CompiledModel(

@@ -50,10 +50,8 @@ def stakes_of(block: Any, problem: Evaluator | None = None) -> list[Stake]:
         return []
     try:
         values, moves, allowances = _assess(problem or Evaluator.of(block.parent_block()), np.array(rows))
-    except (
-        SolveError,
-        ValueError,
-    ) as error:  # compiling raises the latter if a function's library is missing
+    except (SolveError, ValueError) as error:
+        # Compiling raises the latter if a function's library is missing.
         logger.debug("The limits could not be assessed: %s", error)
         return [Stake(limits[i].name, limits[i].sign, limits[i].bound) for i in rows]
     stakes = []

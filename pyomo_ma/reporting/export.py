@@ -57,9 +57,8 @@ def write_xlsx(table: Table, path: str | os.PathLike[str]) -> None:
             return cell
         if isinstance(cell, int | float) and math.isfinite(cell):
             return cell
-        units = without_codes(str(cell)).encode(
-            "utf-16-le"
-        )  # a time with a zone is text too, as a workbook has none
+        # A time with a zone is text too, as a workbook has none.
+        units = without_codes(str(cell)).encode("utf-16-le")
         text = WriteOnlyCell(sheet, units[: 2 * CELL_LENGTH].decode("utf-16-le", errors="ignore"))
         text.data_type = "s"  # never a formula
         return text
@@ -80,9 +79,8 @@ def write_csv(table: Table, path: str | os.PathLike[str]) -> None:
         converted = re.match(r"[^\w]|\d|(true|false)$|[a-z]{3,9}[ -]?\d+$", cell, re.IGNORECASE)
         return _without_formulas("'" + cell if converted else cell)
 
-    with open(
-        path, "w", newline="", encoding="utf-8-sig"
-    ) as file:  # without the mark, Excel assumes a code page
+    # Without the mark, Excel assumes a code page.
+    with open(path, "w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file)
         names = map(str, table.columns)
         writer.writerow([_without_formulas(name) if name[:1].isalpha() else protect(name) for name in names])

@@ -29,9 +29,8 @@ def application_id(path: str | os.PathLike[str]) -> int | None:
     try:
         with closing(sqlite3.connect(path, timeout=store.PATIENCE / 1000)) as connection:
             return connection.execute("PRAGMA application_id").fetchone()[0]
-    except (
-        sqlite3.OperationalError
-    ) as error:  # busy or out of reach, which must not pass for another kind of file
+    except sqlite3.OperationalError as error:
+        # The file is busy or out of reach, which must not pass for another kind of file.
         raise store.unreadable(Path(path), error) from error
     except sqlite3.Error:
         return None

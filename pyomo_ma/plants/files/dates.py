@@ -152,10 +152,8 @@ def _midnight(text: str, order: str) -> float:
             year = "%Y" if len(parts["y"]) == 4 else "%y"
             day = datetime.strptime("{y} {m} {d}".format(**parts), f"{year} %m %d")
         elif re.search("[a-z]{3}", text, re.IGNORECASE):
-            defaults = (
-                datetime(2000, 1, 1),
-                datetime(2004, 3, 3),
-            )  # a part that is missing shows as a difference
+            # A part that is missing shows as a difference.
+            defaults = (datetime(2000, 1, 1), datetime(2004, 3, 3))
             (day,) = {parse(text, default=each, ignoretz=True, yearfirst=order == "ymd") for each in defaults}
         else:
             return np.nan
