@@ -109,7 +109,7 @@ def duration(text: str) -> float | None:
 def row_numbers(text: str) -> list[int]:
     """Return the numbers in a text such as "3,10-12"."""
     spans = [re.fullmatch(r"(\d{1,7})(?:-(\d{1,7}))?", part.strip()) for part in text.split(",")]
-    if not all(spans):
+    if not all(span and int(span[1]) <= int(span[2] or span[1]) for span in spans):
         raise argparse.ArgumentTypeError(f"give row numbers, as 3,10-12, not {text!r}")
     return [row for span in filter(None, spans) for row in range(int(span[1]), int(span[2] or span[1]) + 1)]
 

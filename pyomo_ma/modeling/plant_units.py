@@ -17,30 +17,30 @@ from pyomo.environ import units as pyomo_units
 ATMOSPHERE = 101_325.0  # Pa, which a gauge pressure leaves out
 LONGEST = 60  # characters: no unit has more
 
-# Pint's definition of each unit, with the spellings that mean it.
+# Pint's definition of each unit, with the spellings that mean it. A definition of one word is a spelling too.
 TABLE = {
-    "percent": "% pct percent",
-    "ppm": "ppm ppmw ppmv wppm",
+    "percent": "% pct",
+    "ppm": "ppm",
     "ppm / 1000": "ppb",
-    "dimensionless": "1 frac fraction dimensionless",
+    "dimensionless": "1 frac fraction",
     "millisecond": "ms",
-    "second": "s sec second seconds",
-    "minute": "min minute minutes",
-    "hour": "h hr hrs hour hours std",
-    "day": "d day days",
-    "year": "yr year",
+    "second": "s sec",
+    "minute": "min Min",
+    "hour": "h hr hrs std",
+    "day": "d",
+    "year": "yr",
     "micrometer": "µm um",
     "millimeter": "mm",
     "centimeter": "cm",
     "decimeter": "dm",
-    "meter": "m meter metre",
+    "meter": "m metre",
     "kilometer": "km",
-    "inch": "in inch",
+    "inch": "in",
     "foot": "ft",
     "milliliter": "mL ml",
-    "liter": "L l liter litre",
+    "liter": "L l litre litres",
     "kiloliter": "kL kl",
-    "gallon": "gal USgal gallon",
+    "gallon": "gal USgal",
     "oil_barrel": "bbl",
     "liter / minute": "lpm",
     "gallon / minute": "gpm USgpm",
@@ -52,7 +52,7 @@ TABLE = {
     "milligram": "mg",
     "gram": "g",
     "kilogram": "kg",
-    "tonne": "t tonne tonnes mt MT",
+    "tonne": "t mt MT",
     "pound": "lb lbs lbm",
     "1000 * pound": "klb",
     "tonne / hour": "tph",
@@ -75,6 +75,8 @@ TABLE = {
     "torr": "Torr",
     "millimeter_Hg": "mmHg",
     "millimeter_H2O": "mmH2O",
+    "meter_H2O": "mH2O",
+    "inch_H2O": "inH2O",
     "joule": "J",
     "kilojoule": "kJ",
     "megajoule": "MJ",
@@ -104,14 +106,15 @@ TABLE = {
     "1 / minute": "rpm",
     "radian": "rad",
     "degree": "deg °",
-    "kelvin": "K degK kelvin",
+    "kelvin": "K degK",
     "degree_Celsius": "degC C celsius",
     "degree_Fahrenheit": "degF F fahrenheit",
     "degree_Rankine": "degR",
 }
 # Why some spellings are not in it. They are matched in any case, unless the table has them exactly.
 AMBIGUOUS = {
-    "mlb mlbs mbtu mbbl mgal mscf mcf ml mt": "its M may mean a thousandth, a thousand or a million",
+    "mlb mlbs mbtu mbbl mgal mscf mcf ml mt mm3": "its M may mean a thousandth, a thousand or a million",
+    "km3": "it may mean a cubic kilometre or a thousand cubic metres",
     "ton tons": "a ton may be short, long or metric",
     "hp": "a horsepower may be metric or imperial",
     "nm3 sm3 scf scfm scfh mmscfd nl": "it rests on a reference state that differs from site to site",
@@ -120,16 +123,19 @@ AMBIGUOUS = {
 _DEFINITIONS = {
     spelling: definition for definition, spellings in TABLE.items() for spelling in spellings.split()
 }
+_DEFINITIONS |= {word + plural: word for word in TABLE if word.isalpha() for plural in ("", "s")}
 _REASONS = {spelling: reason for spellings, reason in AMBIGUOUS.items() for spelling in spellings.split()}
 _PLAIN = str.maketrans("¹²³⁻μº·⋅", "123-µ°**")
 _REWRITTEN = [
     (r"(?i)(°|\bdeg\.? ?|\bgrad ?|\bo)([CFKR])\b", r"deg\2"),
     ("℃", "degC"),
     ("℉", "degF"),
-    (r"(?i)^(wt|mol|vol|mass)?[ .-]*%$", "%"),
+    (r"(?i)^ppm([wv])$|^([wv])ppm$", r"\1\2 ppm"),
     (r"\*\*|\^", ""),
 ]
 _PRESSURE = re.compile(r"(m?bar|psi|[kM]?Pa) ?\(?([ga])\)?", re.IGNORECASE)
+_SHARE = re.compile(r"(w|wt|mass|mol|v|vol)[ .-]*(%|ppm)", re.IGNORECASE)
+_BASES = {"w": "gram", "wt": "gram", "mass": "gram", "mol": "mole", "v": "liter", "vol": "liter"}
 _POWER = re.compile(r"(.+?)(-?[1-4])?")
 
 
@@ -150,12 +156,14 @@ class Unit:
         dimension: The power of each root unit. The radian is among them, since a speed in rad/s is none in 1/s.
         zero: It is not 0 for a temperature scale or a gauge pressure.
         counts_turns: Whether it is a speed of rotation, which may also be given as an angle over time.
+        basis: The dimension of what a fraction is a share of, if its text says so, as wt% and mg/kg do.
     """
 
     size: float
     dimension: frozenset[tuple[str, float]]
     zero: float = 0.0
     counts_turns: bool = False
+    basis: frozenset[tuple[str, float]] | None = None
 
 
 @cache
@@ -184,6 +192,8 @@ def plant_unit(text: str, in_model: str = "") -> Unit:
         return replace(unit, zero=ATMOSPHERE * model_unit("pascal").size) if pressure[2] in "gG" else unit
     for pattern, replacement in _REWRITTEN:
         plain = re.sub(pattern, replacement, plain)
+    if share := _SHARE.fullmatch(plain):
+        return replace(_word(share[2], own), basis=model_unit(_BASES[share[1].lower()]).dimension)
 
     factors = []
     for place, group in enumerate(plain.split("/")):
@@ -198,7 +208,9 @@ def plant_unit(text: str, in_model: str = "") -> Unit:
     for unit, power in factors:
         powers.update({root: power * own_power for root, own_power in unit.dimension})  # type: ignore[misc]
     size = math.prod(unit.size**power for unit, power in factors)
-    return Unit(size, frozenset(item for item in powers.items() if item[1]))
+    dimension = frozenset(item for item in powers.items() if item[1])
+    basis = frozenset((root, power * factors[0][1]) for root, power in factors[0][0].dimension)
+    return Unit(size, dimension, basis=None if dimension else basis)
 
 
 def _word(word: str, own: dict[str, str]) -> Unit:
@@ -208,8 +220,9 @@ def _word(word: str, own: dict[str, str]) -> Unit:
     if reason := _REASONS.get(word.lower()):
         raise UnknownUnit(f"{word} is ambiguous, since {reason}", is_unit=True)
     meanings = {meaning for spelling, meaning in _DEFINITIONS.items() if spelling.lower() == word.lower()}
-    is_prefixed = word[:1] in "Mm" and not (word.isupper() or word.islower())  # as in Mg, which is no mg
-    if len(meanings) == 1 and not (is_prefixed and len(word) == 2):
+    # Who mixes the cases means them, so Mg is no mg, and mWh is no MWh.
+    is_prefixed = word[:1] in "Mm" and word[1:] in _DEFINITIONS and not (word.isupper() or word.islower())
+    if len(meanings) == 1 and not is_prefixed:
         return model_unit(meanings.pop())
     is_unit = bool(meanings) or (word.isalpha() and bool(pyomo_units.pint_registry.parse_unit_name(word)))
     raise UnknownUnit(f"{word!r} is not in the table of units", is_unit)
@@ -218,7 +231,9 @@ def _word(word: str, own: dict[str, str]) -> Unit:
 def conversion(source: Unit, target: Unit) -> tuple[float, float] | None:
     """Return `(factor, offset)` such that `target value = factor * source value + offset`, or None if there is none."""
     source, target = _as_angle(source, target), _as_angle(target, source)
-    if source.dimension != target.dimension:
+    if source.dimension != target.dimension or (
+        source.basis and target.basis and source.basis != target.basis
+    ):
         return None
     numbers = source.size / target.size, (source.zero - target.zero) / target.size
     factor, offset = (float(f"{number:.15g}") for number in numbers)  # without the rounding of the sizes

@@ -40,6 +40,8 @@ POUND, GALLON, PSI = 0.45359237, 3.785411784e-3, 6894.757293168
         ("PSIA", 10, "Pa", 10 * PSI),
         ("kPa(g)", 1, "Pa", 102_325),
         ("kgf/cm2", 1, "Pa", 98_066.5),
+        ("inH2O", 1, "Pa", 0.0254 * 9806.65),
+        ("kilograms/minute", 60, "kg/s", 1),
         ("rpm", 60, "1/min", 60),
         ("rpm", 60, "Hz", 1),
         ("rpm", 60, "rad/s", 2 * math.pi),
@@ -53,7 +55,25 @@ def test_a_unit_converts_as_a_plant_means_it(text, value, in_model, expected):
 
 
 @pytest.mark.parametrize(
-    "text", ["Mlb/h", "MBtu/h", "Mt/yr", "ML/d", "ton/h", "hp", "Nm3/h", "Sm³/h", "mw", "Mg", "mile"]
+    "text",
+    [
+        "Mlb/h",
+        "MBtu/h",
+        "Mt/yr",
+        "ML/d",
+        "ton/h",
+        "hp",
+        "Nm3/h",
+        "Sm³/h",
+        "mw",
+        "Mg",
+        "mile",
+        "km3/h",
+        "MM3/D",
+        "mWh",
+        "Mmol/h",
+        "Mbar",
+    ],
 )
 def test_a_unit_that_could_mean_several_things_or_is_not_listed_is_refused(text):
     with pytest.raises(UnknownUnit) as refusal:
@@ -69,6 +89,14 @@ def test_a_text_is_never_evaluated(text):
     with pytest.raises(UnknownUnit):
         plant_unit(text)
     assert time.process_time() - began < 5
+
+
+def test_a_share_converts_only_to_a_share_of_the_same_thing():
+    assert conversion(plant_unit("mg/kg"), plant_unit("wt%")) == (1e-4, 0)
+    assert conversion(plant_unit("vol %"), plant_unit("ppmv")) == (1e4, 0)
+    assert conversion(plant_unit("wt%"), plant_unit("ppm")) == (1e4, 0)
+    for text in ("wt%", "vol%", "ppmw", "mg/kg"):
+        assert conversion(plant_unit(text), plant_unit("mol%")) is None
 
 
 def test_an_angle_over_time_is_no_frequency():

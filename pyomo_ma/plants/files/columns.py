@@ -17,7 +17,7 @@ from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plants.files.header import Header, match
 from pyomo_ma.plants.files.numbers import column_readings, plain, readings
 from pyomo_ma.plants.files.tables import HEADER_WITHIN, UNSAVED_FORMULA, BrokenRow, Row, too_large
-from pyomo_ma.plants.files.words import ABOUT_THE_ROW, STATUS, TIME
+from pyomo_ma.plants.files.words import ABOUT_THE_ROW, QUALITY, STATUS, TIME, WHOLE_RUN
 
 logger = logging.getLogger(__name__)
 
@@ -110,7 +110,8 @@ def read_grid(header: Header, progress: bool, time: str | None) -> Grid:
                 asked = match(header.cells, {"time": time}).get("time", []) if time else []
                 sample = list(zip(*cells[:: len(cells) // SAMPLED + 1]))
                 kept = (i for i in range(len(header.cells)) if i in asked or _matters(header, i, sample[i]))
-                columns = {i: Column(length) for i in kept}
+                foreign = _qualities_of_other_tags(header)
+                columns = {i: Column(length) for i in kept if i not in foreign}
             count += len(chunk)
             if max(table.length or 0, count) * len(columns) > MAX_VALUES:
                 raise too_large(f"{MAX_VALUES:,} values in the columns that are read")
@@ -133,6 +134,20 @@ def _matters(header: Header, column: int, sample: Sequence[Any]) -> bool:
     return any(
         TIME.search(text) or STATUS.fullmatch(text) or text.casefold() == "good"
         for text in map(plain, sample)
+    )
+
+
+def _qualities_of_other_tags(header: Header) -> set[int]:
+    """Return the columns such as "TI9 Quality" beside "TI9", if tags come in such pairs and that one is not read."""
+    tags = [re.sub(r"quality|status|value|\(.*\)|[\W_]", "", text.lower()) for text in header.cells]
+    pairs = {
+        i: tags[i]
+        for i in range(1, len(tags))
+        if QUALITY.search(header.cells[i]) and tags[i] == tags[i - 1] and not WHOLE_RUN.fullmatch(tags[i])
+    }
+    read = {tags[i] for i in header.columns.values()}
+    return {i for i, tag in pairs.items() if tag not in read and len(pairs) > 1} - set(
+        header.columns.values()
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import re
 from collections.abc import Mapping, Sequence
@@ -20,18 +21,25 @@ from pyomo_ma.plants.files.words import TIME
 logger = logging.getLogger(__name__)
 
 ORDERS = ("dmy", "mdy", "ymd")
+NO_DATE = "no date"  # stands for a null date
 HOUR = 3600.0
 DAY = 24 * HOUR
 # Hours ahead of UTC, for the names that mean one thing. CST, EST, PST, BST and IST each stand for several zones.
 ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2}
 ZONES |= {"EEST": 3, "SAST": 2, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+FARTHEST = (-12, 14)  # hours ahead of UTC
 
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-./]) ?(\d\d?)\2 ?(\d{1,4})\.?")
-_OFFSET = r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?"
+_OFFSET = r"(?:UTC|GMT)? ?([-+]) ?(\d\d|\d(?!\d)):?(\d\d)?"
 _REGION = r"(?:Africa|America|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian|Pacific|US)/[\w/+-]+"
+_WEEKDAY = re.compile(r"\(?\b((?i:mon|tue|wed|thu|fri|sat|sun)[A-Za-z]*|Mo|Di|Mi|Do|Fr|Sa|So|Uhr)\b[.,)]*")
+_MONTH = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+# What .NET, Windows, SQL Server and spreadsheets write for no date. They may write it in another form than the others.
+NULL_DATE = re.compile(r"(?<!\d)(0001|1601|1753|1899|1900|9999)(?!\d)|^(12/30|30[./]12)[./]99$")
 _TIME_OF_DAY = re.compile(
     r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*"
-    rf"({_OFFSET}(?: [a-z]{{3,5}}$| ?\[?{_REGION}\]?)?|{_REGION}|(?:z|utc|msk|mes?z|(?!oct|sat|sept)[a-z]{{1,4}}t)\b)?",
+    rf"({_OFFSET}(?:\.\d+)?(?: [a-z]{{3,5}}$| ?\[?{_REGION}\]?)?"
+    rf"|{_REGION}|(?:z|utc|msk|mes?z|(?!oct|sat|sept)[a-z]{{1,4}}t)\b)?",
     re.IGNORECASE,
 )
 
@@ -65,22 +73,28 @@ def split(texts: Sequence[str]) -> tuple[Sequence[str], Array, Sequence[str]]:
 
 def _parts(text: str) -> tuple[str, float, str]:
     if not (found := _TIME_OF_DAY.search(text)):
-        return text, np.nan, ""
+        return _bare(text), np.nan, ""
     hour, minute, second, half, zone = found.groups("")[:5]
     hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
-    day = (text[: found.start()].removesuffix("T") + text[found.end() :]).strip(" ,_-")
-    return _shared(day), HOUR * hours + 60 * int(minute) + float(second.replace(",", ".") or 0), _shared(zone)
+    day = text[: found.start()].removesuffix("T") + text[found.end() :]
+    return _bare(day), HOUR * hours + 60 * int(minute) + float(second.replace(",", ".") or 0), _shared(zone)
 
 
-_shared = lru_cache(maxsize=64)(str)  # one string for the many rows of a day
+_shared = lru_cache(maxsize=64)(str)  # one string for the many rows of a zone
+
+
+@lru_cache(maxsize=64)
+def _bare(day: str) -> str:
+    return _WEEKDAY.sub("", day).strip(" ,_-")
 
 
 def zone_in(heading: str) -> str:
     """Return the zone that a heading such as "Time (UTC+1)" names, or an empty text."""
-    known = "|".join(ZONES.keys() - {"Z"})
-    name = rf"(?i:{known})|[A-Z]{{1,2}}[SD]T"
+    name = "|".join([*ZONES.keys() - {"Z"}, "[A-Z]{1,2}[SD]T"])
+    universal = r"(?i:UTC|GMT)(?: ?[-+] ?[\d:.]+)?|(?<=[(\[])[-+]\d\d:\d\d"
+    # Other names must end the heading, since WEST may as well be a part of the plant.
     found = re.search(
-        rf"(?<![A-Za-z])({_REGION}|(?i:UTC|GMT) ?[-+][\d:]+|(?:{name})(?:/(?:{name}))?)(?![A-Za-z])", heading
+        rf"(?<![A-Za-z])({_REGION}|{universal}|(?:{name})(?:/(?:{name}))?(?=\W*$))(?![A-Za-z])", heading
     )
     return found[1] if found else ""
 
@@ -115,15 +129,10 @@ def offsets(zones: Sequence[str], has_clock: Array, given: Mapping[str, float], 
     `given` has the hours for the names of zones that the user has explained. `place` begins a message.
     """
     known = ZONES | {name.upper(): hours for name, hours in given.items()}
-    seconds = {}
-    for zone in {zone for zone, counts in zip(zones, has_clock) if counts}:
-        found = re.match(_OFFSET, zone.upper())
-        hours = (
-            int(f"{found[1]}1") * (int(found[2]) + int(found[3] or 0) / 60)
-            if found
-            else known.get(zone.upper())
-        )
-        seconds[zone] = np.nan if hours is None else HOUR * hours
+    seconds = {
+        zone: HOUR * known.get(zone.upper(), _hours(zone))
+        for zone in set(itertools.compress(zones, has_clock))
+    }
     unknown = sorted(zone for zone, offset in seconds.items() if np.isnan(offset))
     if seconds and not unknown:
         return np.array([seconds.get(zone, next(iter(seconds.values()))) for zone in zones])
@@ -132,6 +141,7 @@ def offsets(zones: Sequence[str], has_clock: Array, given: Mapping[str, float], 
             f"{place}: some of the times have a zone, and others have none. Give all of them one."
         )
     remedy = "Give the hours ahead of UTC with " + " ".join(f"--zone {zone}=HOURS" for zone in unknown)
+    remedy = remedy.replace("--zone -", "--zone=-")  # or the name would pass for another flag
     if len(seconds) > 1:
         raise UnclearTimes(f"{place}: the name {unknown[0]} does not tell the zone. {remedy}.")
     if any(unknown):
@@ -139,6 +149,14 @@ def offsets(zones: Sequence[str], has_clock: Array, given: Mapping[str, float], 
             "%s: the name %s does not tell the zone, so the times get none. %s.", place, unknown[0], remedy
         )
     return None
+
+
+def _hours(zone: str) -> float:
+    """Return the hours ahead of UTC for an offset such as "+05:30", or NaN if no zone has it, as in "06:00-14:00"."""
+    if not (found := re.fullmatch(rf"{_OFFSET}(?![\d.]).*", zone, re.IGNORECASE)):
+        return np.nan
+    hours = int(f"{found[1]}1") * (int(found[2]) + int(found[3] or 0) / 60)
+    return hours if FARTHEST[0] <= hours <= FARTHEST[1] else np.nan
 
 
 def _midnight(text: str, order: str) -> float:
@@ -151,7 +169,7 @@ def _midnight(text: str, order: str) -> float:
             parts = dict(zip("ymd" if len(found[1]) == 4 else order, found.group(1, 3, 4)))
             year = "%Y" if len(parts["y"]) == 4 else "%y"
             day = datetime.strptime("{y} {m} {d}".format(**parts), f"{year} %m %d")
-        elif re.search("[a-z]{3}", text, re.IGNORECASE):
+        elif _MONTH.search(text):
             # A part that is missing shows as a difference.
             defaults = (datetime(2000, 1, 1), datetime(2004, 3, 3))
             (day,) = {parse(text, default=each, ignoretz=True, yearfirst=order == "ymd") for each in defaults}
@@ -168,7 +186,7 @@ def readings(days: Sequence[str], time_of_day: Array, order: str | None) -> dict
         way: np.array([_midnight(text, way) for text in spellings])[codes] + time_of_day for way in ORDERS
     }
     readable = np.isfinite(list(options.values())).any(axis=0)
-    if readable.mean() < 0.5:
+    if 2 * readable.sum() < len(days) - days.count(NO_DATE):
         return {}
     marks = {found[2] for text in spellings if (found := _NUMERIC_DATE.fullmatch(text))}
     # Where dates have points, the day comes first. A short year comes first only between dashes.

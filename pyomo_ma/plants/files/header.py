@@ -40,7 +40,7 @@ class Header:
     @property
     def is_export(self) -> bool:
         """Whether this is a campaign's history, whose status is the scheme's and says nothing of the values."""
-        return any(map(TRIAL.search, self.cells))
+        return any(map(TRIAL.search, self.cells)) and not {"failed", "ma.failed"}.isdisjoint(self.cells)
 
     def place(self, number: int, column: int) -> str:
         return f"Row {number}, column {self.cells[column] or column + 1}"

@@ -22,6 +22,7 @@ UNJUDGED = "has a comment"  # which is for the user to judge
 
 _CODE = re.compile(r"-?\d{1,10}|0x[\da-f]{1,8}", re.IGNORECASE | re.ASCII)
 _PLACEHOLDERS = [-9999.0, -99999.0, -999999.0, -999.25, -999.99, -9999.9, -9999.99]
+_SAMPLED = 12  # rows that tell whether a column has times
 _HUGE = 1e30  # and above: the largest single-precision number stands for no value
 _CLASSIC_GOOD = 192  # OPC Classic: lower codes are Uncertain or Bad
 _UA_NOT_GOOD = 0xC0000000  # OPC UA: the bits for Uncertain and Bad
@@ -89,9 +90,10 @@ def row_marks(grid: Grid) -> Iterator[Mark]:
 
 
 def clock_columns(grid: Grid) -> list[int]:
-    """Those whose middle row has a date or a time of day."""
-    middle = (len(grid.rows) - 1) // 2
-    return [i for i in grid.others if words.TIME.search(grid.columns[i].text(middle))]
+    """Return the columns that have a date or a time of day in a third of their rows, by a sample of those."""
+    rows = np.unique(np.linspace(0, len(grid.rows) - 1, _SAMPLED).astype(int))
+    timed = {i: sum(bool(words.TIME.search(grid.columns[i].text(k))) for k in rows) for i in grid.others}
+    return [i for i, count in timed.items() if 3 * count >= len(rows)]
 
 
 def _summaries(grid: Grid) -> Iterator[Mark]:
@@ -138,7 +140,8 @@ def _without_time(grid: Grid, i: int) -> Iterator[Mark]:
     outside = np.ones(len(grid.rows), dtype=bool)
     outside[timed[0] : timed[-1] + 1] = False
     so = "as the other rows have, so this may be a summary and no plant run"
-    yield _mark(grid, i, column.where(re.compile(r"[^\W\d]").match, outside), "{} is not a time, " + so)
+    is_word = column.where(lambda text: text[:1].isalpha() and not words.STATUS.fullmatch(text), outside)
+    yield _mark(grid, i, is_word, "{} is not a time, " + so)
     # A date may be given once for several rows, and then an empty cell says nothing.
     if len(timed) == timed[-1] - timed[0] + 1 > 1:
         yield _mark(grid, i, column.where(lambda text: not text, outside), "there is no time, " + so)

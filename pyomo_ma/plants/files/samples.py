@@ -124,6 +124,8 @@ def _judged(grid: Grid, marks: list[Mark], dialect: Dialect) -> list[Mark]:
     """Return the marks, with those on a person's comments only if the user wants such rows left out."""
     comments = [mark for mark in marks if mark.cause == UNJUDGED]
     marks = [mark for mark in marks if mark.cause != UNJUDGED]
+    if (last := max(dialect.skip_rows, default=0)) > grid.rows[-1]:
+        raise ValueError(f"--skip-rows has row {last}, but the values end in row {grid.rows[-1]}.")
     if (skipped := np.isin(grid.rows, list(dialect.skip_rows))).any():
         marks.insert(0, Mark(COMMENTED, skipped, lambda k: f"Row {grid.rows[k]}: it is among --skip-rows."))
     if dialect.skip_commented:

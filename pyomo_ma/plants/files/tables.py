@@ -21,7 +21,7 @@ MAX_UNPACKED_BYTES = 250_000_000  # about 6 million cells, which openpyxl takes 
 MAX_ROWS = 3_000_000
 # openpyxl keeps a workbook's texts in memory at several times their size, and its styles at forty times.
 MAX_TEXT_BYTES, MAX_STYLE_BYTES = 50_000_000, 10_000_000
-MAX_COLUMNS = 16_384  # as in a spreadsheet
+MAX_COLUMNS, MAX_SHEET_ROWS = 16_384, 1_048_576  # as in a spreadsheet
 MAX_ROW_LENGTH = 2_000_000  # characters: over a hundred for each of those columns
 MAX_CELLS = 20_000_000  # of a worksheet, up to the last that holds something in each row
 MAX_FORMATTED_CELLS = 500_000_000  # up to the last that is mentioned at all, which only takes time
@@ -194,6 +194,10 @@ def _worksheets(data: bytes) -> list[Table]:
         has_formulas = False
         for text in map(archive.read, sheets):
             has_formulas |= bool(re.search(rb"<(\w+:)?f[ >]", text))
+            if (
+                text.count(b"<row") - text.count(b"<rowBreaks") > MAX_SHEET_ROWS
+            ):  # openpyxl keeps each in memory, even an empty one
+                raise too_large(f"{MAX_SHEET_ROWS:,} rows in a worksheet")
             if len(text) - text.rfind(b"sheetData") > MAX_STYLE_BYTES:
                 raise too_large(f"{MAX_STYLE_BYTES // 10**6} MB of texts or styles")
             # openpyxl holds a whole row in memory before it can be counted.
@@ -237,8 +241,10 @@ def _cells(sheet: Any, formulas: Any) -> Iterator[Row]:
     count = formatted = 0
     for number, row in enumerate(_values(sheet), start=1):
         formatted += len(row)
-        if count > MAX_CELLS or formatted > MAX_FORMATTED_CELLS or number > MAX_ROWS:
+        if count > MAX_CELLS or number > MAX_ROWS:
             raise too_large(f"{MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
+        if formatted > MAX_FORMATTED_CELLS:
+            raise TooLarge("The worksheet has formats far to the right of its values. Delete those columns.")
         sources = next(written) if written else row
         if filled := len(sources) - sources.count(None):
             places = (k for k, source in enumerate(sources) if source is not None)

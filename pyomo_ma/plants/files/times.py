@@ -24,6 +24,15 @@ SECONDS = {"ms": 0.001, "s": 1.0, "sec": 1.0, "min": 60.0, "h": HOUR, "hr": HOUR
 SERIAL_DATES = ((32_874, 73_051, DAY, 25_569), (6.3e8, 4.1e9, 1.0, 0), (6.3e11, 4.1e12, 0.001, 0))
 # Seconds since 1970, from 1971 to 2200. Loggers write the years 1, 1601, 1900, 1970 and 9999 for no time at all.
 REAL_DATES = (3.1e7, 7.2e9)
+NULL_NUMBERS = (
+    1,
+    25_569,
+    2_958_465,
+    2**31 - 1,
+    2**32 - 1,
+)  # the same as spreadsheet days, and the largest integers
+
+_CONSTANT = "%s is the same in every row, so it is not taken for the time. See --time."
 
 
 @dataclass(frozen=True)
@@ -49,11 +58,12 @@ def read_times(
     named = [i for i in grid.others if words.CLOCK.search(headings[i])]
     remarks = [i for i in grid.others if words.COMMENT.search(headings[i]) or headings[i] == "recorded"]
     written = [i for i in clock_columns(grid) if i not in remarks]
-    written += [i for i in named if i not in written and any(map(words.TIME.search, grid.columns[i].texts()))]
     if heading is not None:
         named = match(headings, {"time": heading}).get("time", [])[:1]
         if not named or named[0] not in grid.columns:
             raise ValueError(f"There is no column of times called {heading}. Check --time.")
+    written += [i for i in named if i not in written and any(map(words.TIME.search, grid.columns[i].texts()))]
+    if heading is not None:
         written = [i for i in written if i - named[0] in (0, 1)] if named[0] in written else []
     if order and named and not written and dates.are_compact(grid.columns[named[0]].texts()):
         written = named[:1]
@@ -61,67 +71,97 @@ def read_times(
     written.sort()
     while written:
         i, *written = written
-        texts = grid.columns[i].texts()
-        if written and (joined := dates.joined(texts, grid.columns[written[0]].texts())):
-            texts, written = joined, written[1:]
+        used, texts = [i], grid.columns[i].texts()
+        is_outdone = len(set(texts)) == 1 and any(_has_several_days(grid, j) for j in written)
+        if written and not is_outdone and (joined := dates.joined(texts, grid.columns[written[0]].texts())):
+            used, texts, written = [i, written[0]], joined, written[1:]
         # The start of a query, or the day of an export, is the same in every row.
         if heading is None and len(set(texts)) == 1 < len(texts) and (written or grid.header.tags is None):
-            logger.warning(
-                "%s is the same in every row, so it is not taken for the time. See --time.", headings[i]
-            )
+            logger.warning(_CONSTANT, headings[i])
             continue
-        if others := {headings[j] for j in written if grid.columns[j].text(0) not in texts[0]} - {
-            headings[i]
-        }:
+        others = {headings[j] for j in written if grid.columns[j].text(0) not in texts[0]} - {headings[i]}
+        if others:
             logger.warning("The times are those of %s, and not of %s. See --time.", headings[i], min(others))
-        return _from_text(grid, i, texts, order, zones)
-    return _from_numbers(grid, named[0], decimal) if named else None
+        return _from_text(grid, used, texts, order, zones)
+
+    numbers = {i: grid.columns[i].numbers()[decimal == ","] for i in named}
+    for i, values in numbers.items():
+        # A spreadsheet may have the time of day beside the date, as a fraction of a day.
+        clock = numbers.get(i + 1, np.nan)
+        if np.all((clock >= 0) & (clock < 1)) and not (values % 1 > 0).any():
+            values = values + clock
+        if heading is None and len(values) > 1 and (values == values[0]).all() and grid.header.tags is None:
+            logger.warning(_CONSTANT, headings[i])
+        elif not np.isnan(values).all():
+            return _from_numbers(grid, i, values, zones)
+    return None
 
 
-def _from_numbers(grid: Grid, i: int, decimal: str) -> Times | None:
+def _has_several_days(grid: Grid, i: int) -> bool:
+    return len(set(dates.split(grid.columns[i].texts())[0]) - {""}) > 1
+
+
+def _zones_beside(grid: Grid, used: list[int]) -> list[str]:
+    """Return each row's zone from a column of zones, or else from the headings of the columns that are `used`."""
+    for i in grid.others:
+        if words.ZONE.fullmatch(heading := grid.header.cells[i]):
+            texts = grid.columns[i].texts()
+            # A furnace has zones too.
+            if heading.casefold() != "zone" or all(map(dates.zone_in, set(texts) - {""})):
+                return texts
+    return [max(dates.zone_in(grid.header.cells[i]) for i in used)] * len(grid.rows)
+
+
+def _from_numbers(grid: Grid, i: int, values: Array, zones: Mapping[str, float]) -> Times | None:
     heading = grid.header.cells[i]
-    values = grid.columns[i].numbers()[decimal == ","]
     trials = (grid.columns[j].numbers()[0] for j in grid.others if words.TRIAL.search(grid.header.cells[j]))
-    if np.isnan(values).all() or any(np.array_equal(values, numbers) for numbers in trials):
+    if any(np.array_equal(values, numbers) for numbers in trials):
         return None  # the history of a campaign that was given no times has its trials' numbers there
     if unit := SECONDS.get(suffix(heading, "").casefold()):
         return Times(values * unit, True)
-    real = values[values > 0]
+    is_null = (values <= 0) | np.isin(np.floor(values), NULL_NUMBERS)
+    real = values[np.isfinite(values) & ~is_null]
     for low, high, unit, origin in SERIAL_DATES if len(real) > 1 or real.size == values.size else ():
         if low < real.min() and real.max() < high and not grid.header.is_export:
             # A spreadsheet's days are rounded, and in local time. Unix time is in UTC.
-            return _dated(grid, np.round((values - origin) * unit, 0 if unit == DAY else 3), utc=unit != DAY)
+            seconds = np.round(np.where(is_null, 0.0, (values - origin) * unit), 0 if unit == DAY else 3)
+            if unit == DAY and any(_zones_beside(grid, [i])):
+                texts = pd.to_datetime(seconds, unit="s").strftime("%Y-%m-%d %H:%M:%S").fillna("")
+                return _from_text(grid, [i], list(texts), None, zones)
+            return _dated(grid, seconds, utc=unit != DAY)
     return Times(values, False, pd.Index(values) if heading in ("time", "ma.time") else None)
 
 
-def _real(grid: Grid, seconds: Array) -> Array:
+def _real(seconds: Array) -> Array:
     """Return these seconds since 1970, with NaN for a logger's date for no time."""
     is_null = (seconds < REAL_DATES[0]) | (seconds > REAL_DATES[1])
     if not (np.isfinite(seconds) & ~is_null).any():  # a simulation may well begin in 1970
         is_null = np.abs(seconds) > REAL_DATES[1]
-    if is_null.any():
-        logger.warning(
-            "Row %d has a logger's date for no time. Such rows: %d.", grid.rows[is_null][0], is_null.sum()
-        )
     return np.where(is_null, np.nan, seconds)
 
 
 def _dated(grid: Grid, seconds: Array, utc: bool) -> Times:
-    seconds = _real(grid, seconds)
+    seconds = _real(seconds)
+    if len(undated := grid.rows[np.isnan(seconds)]):
+        logger.warning(
+            "Row %d has no date that can be used, or a logger's date for no time. Such rows: %d.",
+            undated[0],
+            len(undated),
+        )
     return Times(seconds, True, pd.to_datetime(np.round(seconds * 1e6), unit="us", utc=utc))
 
 
 def _from_text(
-    grid: Grid, i: int, texts: list[str], order: str | None, zones: Mapping[str, float]
+    grid: Grid, used: list[int], texts: list[str], order: str | None, zones: Mapping[str, float]
 ) -> Times | None:
     sample = next((k for k, text in enumerate(texts) if words.TIME.search(text)), 0)
-    place = f"{grid.place(sample, i)}: {texts[sample][:60]!r}"
+    place = f"{grid.place(sample, used[0])}: {texts[sample][:60]!r}"
     days, clocks, own_zones = dates.split(texts)
-    column = next((j for j in grid.others if words.ZONE.fullmatch(grid.header.cells[j])), None)
-    beside = (
-        [dates.zone_in(grid.header.cells[i])] * len(texts) if column is None else grid.columns[column].texts()
-    )
-    named = [own or other for own, other in zip(own_zones, beside)]
+    nulls = {day for day in set(days) if dates.NULL_DATE.search(day) or words.STATUS.fullmatch(day)}
+    if nulls and set(days) - nulls - {""}:  # they must not decide the order or the zone
+        clocks[[day in nulls for day in days]] = np.nan
+        days = [dates.NO_DATE if day in nulls else day for day in days]
+    named = [own or other for own, other in zip(own_zones, _zones_beside(grid, used))]
     region = dates.region_of(named)
     offsets = None if region else dates.offsets(named, np.isfinite(clocks), zones, place)
     if np.mean([not day for day in days]) > 0.5 and np.isfinite(clocks).any():
@@ -140,7 +180,7 @@ def _from_text(
     if len(readings) == 1:
         (seconds,) = readings.values()
         if region:
-            seconds = dates.from_region(_real(grid, seconds), region, place)
+            seconds = dates.from_region(_real(seconds), region, place)
         return _dated(grid, seconds, utc=bool(region) or offsets is not None)
     doubt = f"{place} is ambiguous: the day or the month may come first"
     remedy = "Give " + " or ".join(f"--dates {way}" for way in readings)

@@ -18,6 +18,8 @@ AS_IN_MODEL = "model"  # in place of a unit: the values need no conversion and n
 _NO_UNIT = re.compile(
     r"[-\u2013/1]?|none|sp|pv|op|set ?point|meas(ured)?|actual|avg|mean|lab|soll|ist", re.IGNORECASE
 )
+# What else stands in a heading's brackets: a word such as "outlet", or a tag such as FI101.PV.
+_REMARK = re.compile(r"(?=.*[aeiou])[A-Z]?[a-z]{2,}|[A-Z]{6,}|[\w.-]*[A-Za-z]-?\d\d[\w.-]*")
 
 
 def _is_unit(text: str) -> bool:
@@ -45,21 +47,23 @@ def stated_units(suffixes: Mapping[str, str], rows: Sequence[Mapping[str, str]])
 
 def _conversion(name: str, text: str, wanted: Any) -> tuple[float, float] | None:
     """Return (factor, offset) for a column, or None if either unit is missing. Raises ValueError if they do not fit."""
-    remedy = f"Check the column, or say what it is in with --unit {name}=UNIT."
+    remedy = f"Check the column, or say what it is in with --unit {name}=UNIT, or with --unit {name}={AS_IN_MODEL}."
     if wanted is None or text == str(wanted):
         return None if wanted is None else (1.0, 0.0)
     try:
         target = plant_unit(wanted) if isinstance(wanted, str) else model_unit(str(wanted))
     except UnknownUnit:  # the user's own text, which is only shown
         return None
+    # A quantity without a dimension may be one that nobody gave a unit.
+    has_unit = bool(target.dimension) or isinstance(wanted, str)
     try:
         found = conversion(plant_unit(text, "" if isinstance(wanted, str) else str(wanted)), target)
     except UnknownUnit as error:
-        if error.is_unit:
+        is_remark = all(_REMARK.fullmatch(word) and not _is_unit(word) for word in text.split())
+        if error.is_unit or (has_unit and not is_remark):
             raise ValueError(f"{name} is in {text}, which is not converted: {error}. {remedy}") from None
         return None
-    # A quantity without a dimension may be one that nobody gave a unit.
-    if found is None and (target.dimension or isinstance(wanted, str)):
+    if found is None and has_unit:
         whose = "declared" if isinstance(wanted, str) else "model's"
         raise ValueError(f"{name} is in {text}, which cannot be converted to the {whose} {wanted}. {remedy}")
     return found

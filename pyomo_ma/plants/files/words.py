@@ -3,9 +3,9 @@
 import re
 
 STATUS = re.compile(
-    r"#.+|(bad|uncertain|i/o|no data|no result|not? conn|comm fail|calc fail|scan off|shutdown|pt created|intf"
-    r"|configure|(over|under) ?range|out of|time ?out|invalid|err|fail|offline|missing|questionable|suspect"
-    r"|doubtful|stale).*|nan|n/?a|null|-?inf",
+    r"#\D.*|(bad|uncertain|i/o|no data|no result|not? conn|comm fail|calc fail|scan off|shutdown|pt created|intf"
+    r"|configure|(over|under) ?range|out of|time ?out|invalid|err(or|\b)|fail(ed|ure|\b)|offline|missing"
+    r"|questionable|suspect|doubtful|stale).*|nan|n/?a|null|-?inf",
     re.IGNORECASE,
 )
 SUMMARY = re.compile(
@@ -21,20 +21,22 @@ LOGGED_FAULT = re.compile(  # the whole of a comment. Anything longer is a perso
     r"|(comms?|communication|connection|signal) (fail(ure)?|error|fault|loss|lost)",
     re.IGNORECASE,
 )
-LOGGED_GOOD = re.compile(r"(?-i:Good\w*)|good|ok|normal|true|false|[-\d]*|0x\w+", re.IGNORECASE)
+LOGGED_GOOD = re.compile(r"(?-i:Good\w*)|good|ok|normal|true|false|[-\d.,]*|0x\w+", re.IGNORECASE)
 
 # Headings
 QUALITY = re.compile("quali|status", re.IGNORECASE)
 VALIDITY = re.compile(r"^(is_?)?valid(ity)?$|^g(ü|ue)ltig", re.IGNORECASE)
 COMMENT = re.compile(
-    r"comment|remark|\bnotes?\b|annotation|message|kommentar|bemerkung|remarque", re.IGNORECASE
+    r"comment|remark|(?<![a-z])notes?(?![a-z])|annotation|message|^(observation|reason)s?$|kommentar|bemerkung|notiz|remarque",
+    re.IGNORECASE,
 )
 CLOCK = re.compile(
     r"^(ma\.)?(date|time|datum|zeit|uhrzeit|heure|fecha|hora|epoch|elapsed|x_value)"
     r"[ _/]*(time|stamp|stempel|string|utc|ms|s|sec|min|h)?\s*([(\[].*[)\]])?$|^t\s*[(\[](s|min|h)[)\]]$",
     re.IGNORECASE,
 )
-ZONE = re.compile(r"^(time[ _]?zone|tz|zeitzone)$", re.IGNORECASE)
+ZONE = re.compile(r"^((time)?[ _]?zone|tz|zeitzone)$", re.IGNORECASE)
+WHOLE_RUN = re.compile("(run|batch|sample|trial|test|row|record)?")  # whose status is that of all its values
 TRIAL = re.compile(r"^(ma\.)?trial$")
 ABOUT_THE_ROW = re.compile(
     "|".join(

@@ -531,3 +531,106 @@ def test_exported_text_stays_text_and_numbers_stay_exact(tmp_path):
     marked = ["'" + text.replace("\t", "\t'") for text in texts]  # a tab may begin a cell too
     assert [row[1] for row in rows] == [*marked, "pump é tripped", ""]
     assert set(read_runs(tmp_path / "out.csv", ["=x"])["=x"]) == {-1 / 3}
+
+
+@pytest.mark.parametrize("text", ["kg/cm2g", "bar gauge", "bar_g", "kgph", "TPD", "mmWC", "1000 lb/h", "MWe"])
+def test_a_unit_outside_the_table_is_refused_if_the_model_has_one(text):
+    with pytest.raises(ValueError, match=r"not converted.*--unit P=model"):
+        convert(pd.DataFrame({"P": [2.1]}), {"P": text}, {"P": u.bar})
+
+
+@pytest.mark.parametrize("text", ["reactor", "before cooler", "PI101.PV", "OUTLET"])
+def test_a_remark_in_a_heading_is_no_unit(text):
+    assert convert(pd.DataFrame({"P": [2.1]}), {"P": text}, {"P": u.bar}) == {"P": text}
+
+
+@pytest.mark.parametrize("form", ["Fri {} 10:00", "Friday, {} 10:00", "{} (Fri) 10:00", "Fr. {} 10:00 Uhr"])
+def test_a_weekday_does_not_overrule_the_order(read, form):
+    assert read(timed(form.format("03/04/2026")), time=True, dates="dmy").time[2] == pd.Timestamp(
+        "2026-04-03 10:00"
+    )
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("Time (GMT - 6)", "2026-03-19 06:00"),
+        ("Time (+01:00)", "2026-03-19 13:00"),
+        ("Date;Time (UTC)", "2026-03-19;12:00"),
+        ("Time (UTC)", "46100.5"),
+        ("Time;Zone", "2026-03-19 13:00;CET"),
+    ],
+)
+def test_a_zone_is_found_wherever_it_stands(read, heading, cell):
+    assert read(timed(cell).replace("Time", heading), time=True).time[2] == pd.Timestamp("2026-03-19 12:00Z")
+
+
+@pytest.mark.parametrize(
+    ("heading", "beside"),
+    [("Time West line", ""), ("Time;Zone", ";2"), ("Time;tz", ";-300"), ("Time (UTC+5.5)", "")],
+)
+def test_what_only_looks_like_a_zone_shifts_no_time(read, heading, beside):
+    text = timed("2026-03-19 12:00" + beside).replace("Time", heading)
+    assert read(text, time=True).time[2] == pd.Timestamp("2026-03-19 12:00")
+
+
+def test_a_shifts_span_is_no_offset(read):
+    with pytest.raises(ValueError, match="-14:00 does not tell the zone"):
+        read(timed("2026-03-04 06:00-14:00", "2026-03-04 22:00-06:00"), time=True)
+
+
+@pytest.mark.parametrize("place", range(3))
+@pytest.mark.parametrize(
+    ("others", "null"),
+    [
+        (["2026-04-03 12:00Z", "2026-04-04 12:00Z"], "0001-01-01T00:00:00"),
+        (["03/04/2026 12:00", "04/04/2026 12:00"], "12/30/1899 00:00"),
+        (["03/04/26 12:00", "04/04/26 12:00"], "30.12.99 00:00"),
+        (["2026-04-03 12:00", "2026-04-04 12:00"], "NULL"),
+        (["2026-04-03 12:00", "2026-04-04 12:00"], "2026-02-30 12:00"),
+        (["46115.5", "46116.5"], "25569"),
+        (["1775217600", "1775304000"], "4294967295"),
+    ],
+)
+def test_a_null_date_costs_only_its_own_time(read, caplog, others, null, place):
+    times = read(timed(*others[:place], null, *others[place:]), time=True, dates="dmy").time
+    assert list(times.dropna().dt.strftime("%m-%d %H")) == ["04-03 12", "04-04 12"]
+    assert f"Row {place + 2} has no date" in caplog.text
+
+
+def test_an_empty_time_in_the_middle_does_not_hide_the_column(read):
+    text = timed("2026-04-03 12:00", "", "2026-04-04 12:00").replace("Time", "Observation taken")
+    assert read(text, time=True).time.count() == 2
+
+
+@pytest.mark.parametrize(
+    ("heading", "rows"),
+    [
+        ("Date;Timestamp", ["46200;1775217600", "46200;1775304000"]),
+        ("Date;Time", ["46115;0.5", "46116;0.5"]),
+        ("Export date;Time;Date", ["2026-12-01;12:00;2026-04-03", "2026-12-01;12:00:01;2026-04-04"]),
+    ],
+)
+def test_the_time_comes_from_the_columns_that_vary(read, heading, rows):
+    times = read(timed(*rows).replace("Time", heading), time=True).time
+    assert list(times.dt.strftime("%m-%d %H")) == ["04-03 12", "04-04 12"]
+
+
+@pytest.mark.parametrize("heading", ["Op_Notes", "Observations", "Reason", "Status"])
+def test_comments_are_found_under_other_headings(read, heading):
+    text = f"trial,F_A,T_r,{heading}\n1,1,2,\n2,1,2,LOST COMMUNICATION\n3,1,2,Failover test passed\n"
+    assert list(read(text).index) == [2, 4]
+    assert list(read(text, skip_commented=True).index) == [2]
+
+
+def test_the_quality_of_a_tag_that_is_not_read_costs_no_row(read):
+    heading = "F_A,F_A Quality,T_r,TI9,TI9 Quality,Run,Run status\n"
+    rows = "1,Good,2,5,Bad,1,Good\n1,Bad,2,5,Good,2,Good\n1,Good,2,5,Good,3,Failed\n"
+    assert list(read(heading + rows, skip_bad=True).index) == [2]
+
+
+def test_a_worksheet_with_too_many_rows_is_refused_before_it_is_read(read, monkeypatch):
+    monkeypatch.setattr(tables, "MAX_SHEET_ROWS", 3)
+    monkeypatch.setattr(openpyxl, "load_workbook", None)
+    with pytest.raises(ValueError, match="3 rows in a worksheet"):
+        read({"runs": [NAMES, *VALUES, *VALUES]})
