@@ -148,7 +148,8 @@ def test_a_trial_says_what_moves_why_and_what_holds_it_back(tmp_path):
         campaign.run(lambda inputs: {"T": 2 * inputs["heat"]}, 14)
         held = campaign.ask()
         (limit,) = json.loads(json.dumps(held.explanation.data()))["limits"]
-        assert limit == {"limit": "T <= 3", "name": "T", "worth": pytest.approx(2.5, rel=0.02)}  # 5 per 2 K
+        worth = pytest.approx(2.5, rel=0.02)  # 5 per 2 K
+    assert limit == {"limit": "T <= 3", "name": "T", "scale": 3.0, "worth": worth}
         assert held.explanation.purpose == "hold" and "can be held" in str(held) and "kW per K" in str(held)
         campaign.tell(held, {"T": 3.012})
         assert "T is exceeded by 0.012 K, which is within the noise." in str(campaign.ask())
