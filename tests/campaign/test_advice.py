@@ -149,8 +149,9 @@ def test_a_trial_says_what_moves_why_and_what_holds_it_back(tmp_path):
         held = campaign.ask()
         (limit,) = json.loads(json.dumps(held.explanation.data()))["limits"]
         worth = pytest.approx(2.5, rel=0.02)  # 5 per 2 K
-    assert limit == {"limit": "T <= 3", "name": "T", "scale": 3.0, "worth": worth}
-        assert held.explanation.purpose == "hold" and "can be held" in str(held) and "kW per K" in str(held)
+        assert limit == {"limit": "T <= 3", "name": "T", "scale": 3.0, "worth": worth}
+        assert held.explanation.purpose == "hold" and "can be held" in str(held)
+        assert "easing it by 0.1 K gains about 0.25 kW" in str(held)
         campaign.tell(held, {"T": 3.012})
         assert "T is exceeded by 0.012 K, which is within the noise." in str(campaign.ask())
 
