@@ -1,5 +1,7 @@
 PYTHON ?= python3
 export OMP_NUM_THREADS ?= 1
+# The tests start many interpreters, and without bytecode each would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-oldest test-watertap lint second-server
 

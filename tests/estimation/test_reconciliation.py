@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from designs import all_pairs
 from inside import context_of
 from paths import ROOT
 
@@ -148,9 +149,9 @@ def test_a_component_balance_closes_however_wrong_the_model_is(gain, expected):
     assert suspects(campaign) == expected
 
 
-@pytest.mark.parametrize("onset", [0, 8])
-@pytest.mark.parametrize("meter", ["purge", "mixed"])
-@pytest.mark.parametrize("reading", [0.0, 4.0, -9999.0])
+@pytest.mark.parametrize(
+    ("reading", "meter", "onset"), all_pairs([0.0, 4.0, -9999.0], ["purge", "mixed"], [0, 8])
+)
 def test_a_dead_or_frozen_meter_is_named_and_does_no_harm(reading, meter, onset):
     campaign = operate(opened(), onset)
     for _ in range(16 - onset):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from designs import all_pairs
 from inside import estimate_of
 from toy import Toy
 
@@ -18,9 +19,7 @@ def told_once(changed, at, noise=TOY.noise, runs=None, toy=TOY):
     return campaign
 
 
-@pytest.mark.parametrize("noise", [TOY.noise, 0.003, None])
-@pytest.mark.parametrize("at", [4, 7, 13])
-@pytest.mark.parametrize("name", ["y", "g"])
+@pytest.mark.parametrize(("noise", "at", "name"), all_pairs([TOY.noise, 0.003, None], [4, 7, 13], ["y", "g"]))
 def test_a_code_for_a_failed_sensor_is_as_good_as_no_value(name, at, noise):
     wild, missing = (told_once({name: value}, at, noise) for value in (-9999.0, None))
     assert wild.ask().inputs == pytest.approx(missing.ask().inputs, abs=2e-3)

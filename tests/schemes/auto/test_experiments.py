@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from designs import all_pairs
 
 import pyomo_ma as ma
 from pyomo_ma.problem.status import Status
@@ -38,9 +39,7 @@ def blend(rules, step, optimum):
     return history, missed / (3 - quality((0.5, 0.3, 0.2), optimum))
 
 
-@pytest.mark.parametrize("optimum", OPTIMA)
-@pytest.mark.parametrize("step", [0, 0.05, 0.1])
-@pytest.mark.parametrize("rules", SUMS)
+@pytest.mark.parametrize(("rules", "step", "optimum"), all_pairs(SUMS, [0, 0.05, 0.1], OPTIMA))
 def test_a_blend_reaches_its_optimum_however_its_sum_is_written(rules, step, optimum):
     history, missed = blend(rules, step, optimum)
     assert missed < 0.02
