@@ -6,6 +6,8 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import copy
+from functools import cache
 
 # At level INFO, each piece of work that can take long. A record's `work` lists all that is under way.
 progress = logging.getLogger("pyomo_ma.progress")
@@ -25,28 +27,34 @@ def working(on: str) -> Iterator[None]:
         progress.info("Ended: %s", on, extra={"work": outer})
 
 
-class _Collector(logging.Handler):
-    def __init__(self, level: int) -> None:
-        super().__init__(level)
-        self.messages: list[str] = []
+class _Collector(logging.NullHandler):
+    messages: list[str]
 
-    def emit(self, record: logging.LogRecord) -> None:
+    def handle(self, record: logging.LogRecord) -> bool:
         self.messages.append(record.getMessage())
+        return True
+
+
+# Before Python 3.13, Ctrl-C while `logging` takes its lock leaves it locked for all other threads. It takes
+# the lock to find a logger, to make a handler and to set a level, so `captured` avoids all three where it can.
+_logger_named = cache(logging.getLogger)
+_BLANK_COLLECTOR = _Collector()
 
 
 @contextmanager
 def captured(name: str = "pyomo_ma", level: int = logging.WARNING) -> Iterator[list[str]]:
     """Messages of the logger `name` and its children, from `level` up, go to the list and nowhere else."""
-    logger = logging.getLogger(name)
-    collector = _Collector(level)
+    logger = _logger_named(name)
+    collector = copy(_BLANK_COLLECTOR)
+    collector.level = level
+    collector.messages = []
     handlers, propagate, own_level = logger.handlers, logger.propagate, logger.level
-    logger.handlers = [collector]
-    logger.propagate = False
-    # Ctrl-C within `setLevel` leaves logging locked for all other threads, so it is only called if need be.
     is_muted = logger.getEffectiveLevel() > level
-    if is_muted:
-        logger.setLevel(level)
     try:
+        logger.handlers = [collector]
+        logger.propagate = False
+        if is_muted:
+            logger.setLevel(level)
         yield collector.messages
     finally:
         logger.handlers = handlers
