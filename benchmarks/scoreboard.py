@@ -2,7 +2,7 @@
 
 python benchmarks/scoreboard.py [GROUP...] [--save FILE] [--against FILE] [--load FILE] [--bad]
 
-The groups, which together take about a quarter of an hour on two cores, are these:
+The groups are these:
 
 cases   The bundled cases that hold still, with their noise given, and the controller on the dynamic reactor.
 hard    Eastman, SnAr, the kite and generated plants with the noise not given, and the flowsheet without `uncertain`.

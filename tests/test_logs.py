@@ -24,6 +24,16 @@ def test_warnings_are_captured_whatever_level_the_user_has_set(level, caplog):
     assert not caplog.messages
 
 
+def test_no_level_is_set_without_need_since_that_is_not_safe_from_an_interrupt(caplog):
+    with (
+        caplog.at_level(logging.WARNING, "pyomo_ma"),
+        mock.patch.object(logging.Logger, "setLevel") as set_level,
+        captured(),
+    ):
+        LOGGER.warning("trouble")
+    set_level.assert_not_called()
+
+
 def test_an_inner_capture_keeps_its_messages_to_itself():
     with captured() as outer:
         with captured() as inner:

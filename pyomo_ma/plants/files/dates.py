@@ -68,7 +68,7 @@ def are_compact(texts: Sequence[str]) -> bool:
 def split(texts: Sequence[str]) -> tuple[Sequence[str], Array, Sequence[str]]:
     """Return each text's date, its seconds since midnight or else NaN, and its zone."""
     days, seconds, zones = [""] * len(texts), np.empty(len(texts)), [""] * len(texts)
-    for k, text in enumerate(texts):  # a tuple for each row would double the memory of a long trend
+    for k, text in enumerate(texts):  # a tuple for each row would raise the peak memory of a long trend
         days[k], seconds[k], zones[k] = _parts(text)
     return days, seconds, zones
 
