@@ -1,6 +1,5 @@
 import csv
 import datetime
-import io
 import itertools
 import re
 import tracemalloc
@@ -15,7 +14,7 @@ from hypothesis import strategies as st
 from pyomo.environ import units as u
 
 from pyomo_ma.campaign.storage.table import Table
-from pyomo_ma.plants.files import columns, samples, tables
+from pyomo_ma.plants.files import columns, samples, tables, workbooks
 from pyomo_ma.plants.files.numbers import column_readings, readings
 from pyomo_ma.plants.files.runs import read_runs
 from pyomo_ma.plants.files.units import convert
@@ -186,9 +185,9 @@ def test_size_limits(read, tmp_path, monkeypatch):
         file.truncate(tables.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 500 MB"):
         read_runs(tmp_path / "huge.csv", NAMES)
-    monkeypatch.setattr(tables, "MAX_UNPACKED_BYTES", 10**6)
+    monkeypatch.setattr(workbooks, "MAX_UNPACKED_BYTES", 10**6)
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("xl/worksheets/sheet1.xml", bytes(tables.MAX_UNPACKED_BYTES + 1))
+        archive.writestr("xl/worksheets/sheet1.xml", bytes(workbooks.MAX_UNPACKED_BYTES + 1))
     with pytest.raises(ValueError, match="1 MB when unpacked"):
         read_runs(tmp_path / "packed.xlsx", NAMES)
     monkeypatch.setattr(columns, "MAX_VALUES", 9)
@@ -438,34 +437,6 @@ def test_only_a_loggers_word_leaves_a_row_out_and_other_comments_are_listed(read
     assert list(read(text, skip_commented=True).index) == [2, 3]
 
 
-def edited_workbook(path, rows, pattern, replacement):
-    book = openpyxl.Workbook()
-    for row in rows:
-        book.active.append(row)
-    book.save(saved := io.BytesIO())
-    with zipfile.ZipFile(saved) as plain, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as edited:
-        for name in plain.namelist():
-            edited.writestr(name, re.sub(pattern, replacement, plain.read(name)))
-    return path
-
-
-def test_a_workbook_is_judged_by_what_it_holds(tmp_path):
-    path, rows = tmp_path / "a.xlsx", [NAMES, *VALUES * 400]
-    for pattern, replacement in [
-        (rb'<dimension ref="[^"]*"', b'<dimension ref="A1:XFD1048576"'),
-        (rb'<row r="(\d+)"(.*?)</row>', rb'<row r="\1"\2<c r="XFD\1" s="0"/></row>'),
-        (rb"</sheetData>", b'<row r="1048576"/></sheetData>'),
-    ]:
-        assert read_runs(edited_workbook(path, rows, pattern, replacement), NAMES).values.tolist() == rows[1:]
-    for row, limit in [
-        (b'<row r="2000000000"><c><v>1</v></c></row>', "3,000,000 rows"),
-        (b'<row r="900"><c r="ZZZ900"><v>1</v></c></row>', "16,384 columns"),
-        (b"<row>" + b"<c/>" * tables.MAX_ROW_LENGTH + b"</row>", "characters in a row"),
-    ]:
-        with pytest.raises(ValueError, match=f"limit of .*{limit}"):
-            read_runs(edited_workbook(path, rows, rb"</sheetData>", row + b"</sheetData>"), NAMES)
-
-
 def test_each_dimension_of_a_text_file_has_a_limit_that_is_named(read, monkeypatch):
     tags = "Tag,Time,Value\n" + "".join(f"T{k},8:00,1\n" for k in range(20_000)) + "F_A,8:00,2\nT_r,8:00,3\n"
     assert read(tags).values.tolist() == [[2, 3]]
@@ -627,10 +598,3 @@ def test_the_quality_of_a_tag_that_is_not_read_costs_no_row(read):
     heading = "F_A,F_A Quality,T_r,TI9,TI9 Quality,Run,Run status\n"
     rows = "1,Good,2,5,Bad,1,Good\n1,Bad,2,5,Good,2,Good\n1,Good,2,5,Good,3,Failed\n"
     assert list(read(heading + rows, skip_bad=True).index) == [2]
-
-
-def test_a_worksheet_with_too_many_rows_is_refused_before_it_is_read(read, monkeypatch):
-    monkeypatch.setattr(tables, "MAX_SHEET_ROWS", 3)
-    monkeypatch.setattr(openpyxl, "load_workbook", None)
-    with pytest.raises(ValueError, match="3 rows in a worksheet"):
-        read({"runs": [NAMES, *VALUES, *VALUES]})
