@@ -7,10 +7,10 @@ import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from tqdm import tqdm
 
 from pyomo_ma.numerics.arrays import Array
@@ -32,43 +32,52 @@ _SIMPLE_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d\d?)? *", re.ASCII)
 _TAG = re.compile(r"\d+[-_. ]?(?!e[-+]?\d+$)[a-z]{1,5}[-_. ]?\d{2,}[\w./-]*", re.IGNORECASE)  # 21FIC301
 
 
-class Column:
-    """The cells of one column. Text is packed into one string per chunk, which takes a tenth of the room."""
+class Column(Sequence[str]):
+    """The `plain` texts of one column. A file's text is packed into one string per chunk, in a tenth of the room."""
 
     def __init__(self, chunk_length: int) -> None:
         self._chunk_length = chunk_length
         self._chunks: list[str | Sequence[Any]] = []
+        self._length = 0
 
     def extend(self, cells: Sequence[Any], is_text: bool) -> None:
         self._chunks.append("\0".join(cells) if is_text else cells)
+        self._length += len(cells)
 
-    def chunks(self) -> Iterator[Sequence[Any]]:
-        return (chunk.split("\0") if isinstance(chunk, str) else chunk for chunk in self._chunks)
+    def __len__(self) -> int:
+        return self._length
 
-    def text(self, k: int) -> str:
-        chunk = self._chunks[k // self._chunk_length]
-        return plain((chunk.split("\0") if isinstance(chunk, str) else chunk)[k % self._chunk_length])
+    def __getitem__(self, k: Any) -> Any:
+        chunk, place = divmod(k, self._chunk_length)
+        return plain(_unpacked(self._chunks[chunk])[place])
 
-    def texts(self) -> list[str]:
-        return [plain(cell) for chunk in self.chunks() for cell in chunk]
+    def __iter__(self) -> Iterator[str]:
+        return map(plain, self._cells())
+
+    def _cells(self) -> Iterator[Any]:
+        return itertools.chain.from_iterable(map(_unpacked, self._chunks))
 
     def where(self, holds: Callable[[str], Any], among: Any = None) -> Any:
-        """A mask of the cells whose text `holds`. Each spelling is looked at once."""
-        cells = np.fromiter(itertools.chain(*self.chunks()), dtype=object)
-        among = np.ones(len(cells), dtype=bool) if among is None else among
-        codes, spellings = pd.factorize(cells[among])
-        mask = np.zeros(len(cells), dtype=bool)
-        mask[among] = np.array([bool(holds(plain(cell))) for cell in spellings], dtype=bool)[codes]
+        """Return a mask of the cells whose text `holds`. Only those in the mask `among` are looked at."""
+        verdict = lru_cache(CHUNK, typed=True)(lambda cell: bool(holds(plain(cell))))
+        if among is None:
+            return np.fromiter(map(verdict, self._cells()), dtype=bool)
+        mask = among.copy()
+        mask[among] = list(map(verdict, itertools.compress(self._cells(), among)))
         return mask
 
     def starts_with_digit(self) -> Any:
         """A quick mask that spares most cells a closer look."""
-        return np.array([str(cell)[:1].isdigit() for chunk in self.chunks() for cell in chunk])
+        return np.fromiter((str(cell)[:1].isdigit() for cell in self._cells()), dtype=bool)
 
     def numbers(self) -> tuple[Array, Array]:
         """The values if the decimal mark is a point, and if it is a comma. NaN for a cell that is no such number."""
-        point, comma = zip(*map(column_readings, self.chunks()))
+        point, comma = zip(*map(column_readings, map(_unpacked, self._chunks)))
         return np.concatenate(point), np.concatenate(comma)
+
+
+def _unpacked(chunk: str | Sequence[Any]) -> Sequence[Any]:
+    return chunk.split("\0") if isinstance(chunk, str) else chunk
 
 
 @dataclass

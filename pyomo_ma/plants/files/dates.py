@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
@@ -31,6 +31,7 @@ FARTHEST = (-12, 14)  # hours ahead of UTC
 
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-./]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _OFFSET = r"(?:UTC|GMT)? ?([-+]) ?(\d\d|\d(?!\d)):?(\d\d)?"
+_SPAN = re.compile(r"(?<![T\d:])(\d\d?:\d\d) ?- ?(\d\d?:\d\d)$")
 _REGION = r"(?:Africa|America|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian|Pacific|US)/[\w/+-]+"
 _WEEKDAY = re.compile(r"\(?\b((?i:mon|tue|wed|thu|fri|sat|sun)[A-Za-z]*|Mo|Di|Mi|Do|Fr|Sa|So|Uhr)\b[.,)]*")
 _MONTH = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
@@ -48,7 +49,7 @@ class UnclearTimes(ValueError):
     """The order of the rows depends on something that the file does not say."""
 
 
-def joined(first: list[str], second: list[str]) -> list[str] | None:
+def joined(first: Sequence[str], second: Sequence[str]) -> list[str] | None:
     """Return a date and a time of day from two columns, or None if that is not what they hold."""
     for days, clocks in ((first, second), (second, first)):
         day, clock = (next(filter(TIME.search, texts), "") for texts in (days, clocks))
@@ -125,14 +126,23 @@ def from_region(seconds: Array, region: ZoneInfo, place: str) -> Array:
     return seconds - (local - instants.tz_convert(None)).total_seconds().to_numpy()
 
 
-def offsets(zones: Sequence[str], has_clock: Array, given: Mapping[str, float], place: str) -> Array | None:
+def may_be_spans(texts: Iterable[str]) -> bool:
+    """Return whether each time reads like "08:00-09:00", which may be an hour's span as well as a time in Alaska."""
+    spans = map(_SPAN.search, texts)
+    return all(span and span[1].zfill(5) < span[2].zfill(5) for span in spans)
+
+
+def offsets(
+    zones: Sequence[str], has_clock: Array, given: Mapping[str, float], place: str, in_doubt: bool
+) -> Array | None:
     """Return by how many seconds each row is ahead of UTC, or None if the times are those of one local clock.
 
-    `given` has the hours for the names of zones that the user has explained. `place` begins a message.
+    `given` has the hours for the names of zones that the user has explained. An offset that is `in_doubt` needs
+    that too. `place` begins a message.
     """
     known = ZONES | {name.upper(): hours for name, hours in given.items()}
     seconds = {
-        zone: HOUR * known.get(zone.upper(), _hours(zone))
+        zone: HOUR * known.get(zone.upper(), np.nan if in_doubt else _hours(zone))
         for zone in set(itertools.compress(zones, has_clock))
     }
     unknown = sorted(zone for zone, offset in seconds.items() if np.isnan(offset))
@@ -184,18 +194,19 @@ def _midnight(text: str, order: str) -> float:
 def readings(days: Sequence[str], time_of_day: Array, order: str | None) -> dict[str, Array]:
     """Return the seconds since 1970 under each order that the dates leave open, less those that make no difference."""
     codes, spellings = pd.factorize(np.array(days, dtype=object))
-    options = {
-        way: np.array([_midnight(text, way) for text in spellings])[codes] + time_of_day for way in ORDERS
-    }
-    readable = np.isfinite(list(options.values())).any(axis=0)
+    midnights = {way: np.array([_midnight(text, way) for text in spellings]) for way in ORDERS}
+    is_date = np.logical_or.reduce([np.isfinite(each) for each in midnights.values()])
+    readable = is_date[codes]
     if 2 * readable.sum() < len(days) - days.count(NO_DATE):
         return {}
     marks = {found[2] for text in spellings if (found := _NUMERIC_DATE.fullmatch(text))}
     # Where dates have points, the day comes first. A short year comes first only between dashes.
     customs = [["dmy"], ["mdy"]] if marks == {"."} else [["dmy", "mdy", *["ymd"] * ("-" in marks)], ["ymd"]]
     for ways in [[order]] if order else customs:
-        distinct = {options[way].tobytes(): way for way in ways if np.isfinite(options[way][readable]).all()}
-        fitting = {way: options[way] for way in distinct.values()}
+        distinct = {
+            midnights[way].tobytes(): way for way in ways if np.isfinite(midnights[way][is_date]).all()
+        }
+        fitting = {way: midnights[way][codes] + time_of_day for way in distinct.values()}
         # A trend that runs through midnight would skip a month there, if day and month were swapped.
         steps = {way: np.diff(np.sort(seconds[readable])) for way, seconds in fitting.items()}
         unbroken = [way for way, step in steps.items() if step.max(initial=0) <= HOUR]

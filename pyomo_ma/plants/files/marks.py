@@ -40,7 +40,7 @@ class Mark:
 
 def _mark(grid: Grid, column: int, rows: Any, says: str, cause: str = BAD, name: str | None = None) -> Mark:
     def explain(k: int) -> str:
-        return f"{grid.place(k, column)}: {says.format(repr(grid.columns[column].text(k)[:60]))}."
+        return f"{grid.place(k, column)}: {says.format(repr(grid.columns[column][k][:60]))}."
 
     return Mark(cause, rows, explain, name)
 
@@ -52,7 +52,7 @@ def cell_marks(grid: Grid, name: str, point: Array, comma: Array) -> Iterator[Ma
     unread = np.isnan(point) & np.isnan(comma)
 
     def explain(k: int) -> str:
-        text = column.text(k)[:60]
+        text = column[k][:60]
         if text in ("", ABSENT, UNSAVED_FORMULA):
             return f"{grid.place(k, i)}: the cell is {text or 'empty'}."
         return f"{grid.place(k, i)}: {text!r} is not a {'plain ' * bool(re.search('[0-9]', text))}number."
@@ -92,7 +92,7 @@ def row_marks(grid: Grid) -> Iterator[Mark]:
 def clock_columns(grid: Grid) -> list[int]:
     """Return the columns that have a date or a time of day in a third of their rows, by a sample of those."""
     rows = np.unique(np.linspace(0, len(grid.rows) - 1, _SAMPLED).astype(int))
-    timed = {i: sum(bool(words.TIME.search(grid.columns[i].text(k))) for k in rows) for i in grid.others}
+    timed = {i: sum(bool(words.TIME.search(grid.columns[i][k])) for k in rows) for i in grid.others}
     return [i for i, count in timed.items() if 3 * count >= len(rows)]
 
 
@@ -109,14 +109,14 @@ def _summaries(grid: Grid) -> Iterator[Mark]:
 
 
 def _summary(grid: Grid, i: int) -> Callable[[int], str]:
-    text = grid.columns[i].text
-    return lambda k: f"Row {grid.rows[k]}, column {i + 1}: {text(k)!r} marks a summary, not a plant run."
+    texts = grid.columns[i]
+    return lambda k: f"Row {grid.rows[k]}, column {i + 1}: {texts[k]!r} marks a summary, not a plant run."
 
 
 def _by_quality(grid: Grid, i: int) -> Iterator[Mark]:
     """A quality column is known by its heading, or by a cell that says Good."""
     heading = grid.header.cells[i]
-    texts = set(grid.columns[i].texts())
+    texts = set(grid.columns[i])
     named, bad = words.QUALITY.search(heading), set[str]()
     if named or any(text.casefold() == "good" for text in texts):
         bad = {text for text in texts if words.STATUS.fullmatch(text)}
@@ -149,8 +149,8 @@ def _without_time(grid: Grid, i: int) -> Iterator[Mark]:
 
 def _out_of_step(grid: Grid, clocks: Sequence[int]) -> Iterator[Mark]:
     """A historian's raw export gives each tag its own times, and the values in a row need not belong together."""
-    first = np.array(grid.columns[clocks[0]].texts(), dtype=object)
+    first = np.fromiter(grid.columns[clocks[0]], dtype=object)
     for i in clocks[1:]:
-        rows = np.array(grid.columns[i].texts(), dtype=object) != first
+        rows = np.fromiter(grid.columns[i], dtype=object) != first
         says = "this tag's time, {}, is not the first tag's (export all tags at common times, or one per row)"
         yield _mark(grid, i, rows, says)

@@ -147,7 +147,7 @@ def _decimal_mark(grid: Grid, options: Mapping[str, tuple[Array, Array]], given:
 
     def quote(name: str, k: int) -> str:
         i = grid.header.columns[name]
-        return f"{grid.place(k, i)}: {grid.columns[i].text(k)!r}"
+        return f"{grid.place(k, i)}: {grid.columns[i][k]!r}"
 
     witness: dict[str, str] = {}
     for name, (point, comma) in options.items():
@@ -182,7 +182,7 @@ def _decimal_mark(grid: Grid, options: Mapping[str, tuple[Array, Array]], given:
 
 def _rows_of_tags(grid: Grid, column: int) -> dict[str, Array]:
     """In a table with one tag per row, the rows of each name."""
-    codes, tags = pd.factorize(np.array(grid.columns[column].texts(), dtype=object))
+    codes, tags = pd.factorize(np.fromiter(grid.columns[column], dtype=object))
     if len(tags) > MAX_TAGS:
         raise too_large(f"{MAX_TAGS:,} tags")
     found = match(list(tags), grid.header.headings)
@@ -225,10 +225,7 @@ def _by_time(
         moved.append(_absent(name, source, grid.rows[first]))
     labels = [i for i in grid.others if _UNIT_HEADING.fullmatch(grid.header.cells[i])]
     units = stated_units(
-        {
-            name: suffix(grid.columns[grid.header.tags or 0].text(rows[0]), name)
-            for name, rows in tags.items()
-        },
+        {name: suffix(grid.columns[grid.header.tags or 0][rows[0]], name) for name, rows in tags.items()},
         [{name: _one_unit(grid, i, name, rows) for name, rows in tags.items()} for i in labels],
     )
     return Samples(table, [mark for mark in moved if mark.rows.any()], times.take(first), units)
@@ -258,7 +255,7 @@ def _absent(name: str, source: Array, numbers: Array) -> Mark:
 
 
 def _one_unit(grid: Grid, column: int, name: str, rows: Array) -> str:
-    units = set(np.array(grid.columns[column].texts(), dtype=object)[rows]) - {""}
+    units = set(np.fromiter(grid.columns[column], dtype=object)[rows]) - {""}
     if len(units) > 1:
         raise ValueError(f"{name} is in several units: {', '.join(sorted(units))}. Export it in one.")
     return "".join(units)

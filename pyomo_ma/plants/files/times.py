@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,24 +63,30 @@ def read_times(
         named = match(headings, {"time": heading}).get("time", [])[:1]
         if not named or named[0] not in grid.columns:
             raise ValueError(f"There is no column of times called {heading}. Check --time.")
-    written += [i for i in named if i not in written and any(map(words.TIME.search, grid.columns[i].texts()))]
+    written += [i for i in named if i not in written and any(map(words.TIME.search, grid.columns[i]))]
     if heading is not None:
         written = [i for i in written if i - named[0] in (0, 1)] if named[0] in written else []
-    if order and named and not written and dates.are_compact(grid.columns[named[0]].texts()):
+    if order and named and not written and dates.are_compact(grid.columns[named[0]]):
         written = named[:1]
 
     written.sort()
     while written:
         i, *written = written
-        used, texts = [i], grid.columns[i].texts()
-        is_outdone = len(set(texts)) == 1 and any(_has_several_days(grid, j) for j in written)
-        if written and not is_outdone and (joined := dates.joined(texts, grid.columns[written[0]].texts())):
+        used = [i]
+        texts: Sequence[str] = grid.columns[i]
+        is_outdone = _is_constant(texts) and any(_has_several_days(grid, j) for j in written)
+        if written and not is_outdone and (joined := dates.joined(texts, grid.columns[written[0]])):
             used, texts, written = [i, written[0]], joined, written[1:]
         # The start of a query, or the day of an export, is the same in every row.
-        if heading is None and len(set(texts)) == 1 < len(texts) and (written or grid.header.tags is None):
+        if (
+            heading is None
+            and len(texts) > 1
+            and _is_constant(texts)
+            and (written or grid.header.tags is None)
+        ):
             logger.warning(_CONSTANT, headings[i])
             continue
-        others = {headings[j] for j in written if grid.columns[j].text(0) not in texts[0]} - {headings[i]}
+        others = {headings[j] for j in written if grid.columns[j][0] not in texts[0]} - {headings[i]}
         if others:
             logger.warning("The times are those of %s, and not of %s. See --time.", headings[i], min(others))
         return _from_text(grid, used, texts, order, zones)
@@ -97,15 +104,19 @@ def read_times(
     return None
 
 
+def _is_constant(texts: Sequence[str]) -> bool:
+    return all(text == following for text, following in itertools.pairwise(texts))
+
+
 def _has_several_days(grid: Grid, i: int) -> bool:
-    return len(set(dates.split(grid.columns[i].texts())[0]) - {""}) > 1
+    return len(set(dates.split(grid.columns[i])[0]) - {""}) > 1
 
 
-def _zones_beside(grid: Grid, used: list[int]) -> list[str]:
+def _zones_beside(grid: Grid, used: list[int]) -> Sequence[str]:
     """Return each row's zone from a column of zones, or else from the headings of the columns that are `used`."""
     for i in grid.others:
         if words.ZONE.fullmatch(heading := grid.header.cells[i]):
-            texts = grid.columns[i].texts()
+            texts = grid.columns[i]
             # A furnace has zones too.
             if heading.casefold() != "zone" or all(map(dates.zone_in, set(texts) - {""})):
                 return texts
@@ -152,19 +163,21 @@ def _dated(grid: Grid, seconds: Array, utc: bool) -> Times:
 
 
 def _from_text(
-    grid: Grid, used: list[int], texts: list[str], order: str | None, zones: Mapping[str, float]
+    grid: Grid, used: list[int], texts: Sequence[str], order: str | None, zones: Mapping[str, float]
 ) -> Times | None:
     sample = next((k for k, text in enumerate(texts) if words.TIME.search(text)), 0)
     place = f"{grid.place(sample, used[0])}: {texts[sample][:60]!r}"
-    days, clocks, own_zones = dates.split(texts)
+    days, clocks, named = dates.split(texts)
     nulls = {day for day in set(days) if dates.NULL_DATE.search(day) or words.STATUS.fullmatch(day)}
     if nulls and set(days) - nulls - {""}:  # they must not decide the order or the zone
         clocks[[day in nulls for day in days]] = np.nan
         days = [dates.NO_DATE if day in nulls else day for day in days]
-    named = [own or other for own, other in zip(own_zones, _zones_beside(grid, used))]
+    named = [own or other for own, other in zip(named, _zones_beside(grid, used))]
     region = dates.region_of(named)
-    offsets = None if region else dates.offsets(named, np.isfinite(clocks), zones, place)
-    if np.mean([not day for day in days]) > 0.5 and np.isfinite(clocks).any():
+    has_clock = np.isfinite(clocks)
+    in_doubt = dates.may_be_spans(itertools.compress(texts, has_clock))
+    offsets = None if region else dates.offsets(named, has_clock, zones, place, in_doubt)
+    if np.mean([not day for day in days]) > 0.5 and has_clock.any():
         ticks = clocks - (0.0 if offsets is None else offsets)
         ticks[np.isfinite(ticks)] = np.unwrap(ticks[np.isfinite(ticks)], period=DAY)
         return Times(ticks, True)

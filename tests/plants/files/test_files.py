@@ -548,6 +548,18 @@ def test_what_only_looks_like_a_zone_shifts_no_time(read, heading, beside):
 def test_a_shifts_span_is_no_offset(read):
     with pytest.raises(ValueError, match="-14:00 does not tell the zone"):
         read(timed("2026-03-04 06:00-14:00", "2026-03-04 22:00-06:00"), time=True)
+    with pytest.raises(ValueError, match="-09:00 does not tell the zone"):
+        read(timed("2026-03-04 08:00-09:00", "2026-03-04 09:00-10:00"), time=True)
+
+
+def test_a_span_that_could_be_an_offset_is_one_only_if_the_user_says_so(read, caplog):
+    text = timed("2026-03-04 08:00-09:00", "2026-03-05 08:00-09:00")
+    assert read(text, time=True).time[2] == pd.Timestamp("2026-03-04 08:00")
+    assert "--zone=-09:00=HOURS" in caplog.text
+    in_alaska = pd.Timestamp("2026-03-04 17:00Z")
+    assert read(text, time=True, zones={"-09:00": -9}).time[2] == in_alaska
+    for plain in (text.replace(" ", "T"), text.replace("08:00", "08:00:00"), text.replace("05 08", "05 18")):
+        assert read(plain, time=True).time[2] == in_alaska
 
 
 @pytest.mark.parametrize("place", range(3))
