@@ -11,6 +11,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass, field, replace
+from functools import cache
 from typing import Any
 
 # Significant digits of a converted value. They remove the conversion's rounding, so that 60 bar is 6e6 Pa exactly.
@@ -67,6 +68,11 @@ def _sum(first: float, second: float, digits: int) -> float:
     return round(float(first + second), digits - 1 - math.floor(math.log10(size))) + 0.0
 
 
+@cache
+def _unchanged(model_name: str) -> Label:
+    return Label(model_name, model_name)
+
+
 @dataclass(frozen=True)
 class Labels:
     """The `Label` of each quantity, by the model's name for it. Any other quantity is shown as the model has it."""
@@ -74,7 +80,7 @@ class Labels:
     entries: Mapping[str, Label] = field(default_factory=dict)
 
     def __getitem__(self, model_name: str) -> Label:
-        return self.entries.get(model_name) or Label(model_name, model_name)
+        return self.entries.get(model_name) or _unchanged(model_name)
 
     @property
     def are_plain(self) -> bool:

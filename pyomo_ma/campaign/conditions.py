@@ -73,6 +73,8 @@ def credible(problem: Problem, ledger: Ledger, values: Values, warns: bool = Fal
 
     If it `warns`, it logs each that is left out, and each that is kept although it is doubtful.
     """
+    if not values:
+        return {}
     earlier = _last_asked(problem, ledger)
     old = np.array([earlier[name] for name in problem.conditions])
     new = np.array([values.get(name, earlier[name]) for name in problem.conditions])

@@ -267,11 +267,10 @@ def _planned_time(context: Context, ledger: Ledger, number: int) -> Time:
 
 def _warn_of_kept_inputs(ledger: Ledger, number: int, planned: list[float], given: Mapping[str, Any]) -> None:
     """Warn if a run inherits other inputs than those asked from its withdrawn result, and they are not `given`."""
-    asked = ledger.named(ledger.asked[number]["inputs"]) if number in ledger.asked else {}
-    inherited = ledger.named(planned)
-    kept = [
-        f"{name} = {u:.6g}" for name, u in inherited.items() if u != asked.get(name, u) and name not in given
-    ]
+    if number not in ledger.asked or planned == ledger.asked[number]["inputs"]:
+        return
+    asked, inherited = ledger.named(ledger.asked[number]["inputs"]), ledger.named(planned)
+    kept = [f"{name} = {u:.6g}" for name, u in inherited.items() if u != asked[name] and name not in given]
     if kept:
         logger.warning(
             "Trial %d keeps %s from its withdrawn result, and not what was asked. If that is wrong, withdraw "

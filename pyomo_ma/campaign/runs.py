@@ -157,8 +157,11 @@ def lacks_values(run: Run) -> bool:
 def complete_runs(runs: Sequence[Run]) -> list[Run]:
     """Return the runs for a scheme that needs every value. An output that nothing depends on is the model's."""
     complete = []
-    for run in runs:
-        if not (run.usable and math.isnan(run.outputs.sum())):
+    sums = np.array([run.outputs for run in runs], ndmin=2).sum(
+        axis=1
+    )  # in one go, since every ask needs them
+    for run, has_gap in zip(runs, np.isnan(sums).tolist()):
+        if not (run.usable and has_gap):
             complete.append(run)
         elif not lacks_values(run):
             outputs = np.where(np.isnan(run.outputs), run.model_outputs, run.outputs)
