@@ -45,7 +45,7 @@ def main():
             excesses = np.array(list(pool.map(partial(excesses_of, SETTINGS[name]), plants)))
             is_over = excesses > (0.0 if SETTINGS[name].is_strict else TOLERATED)
             shares = [100 * is_over[:, first - 1 : last].mean() for first, last in STRETCHES]
-            print(f"{name:10}" + "".join(f"{share:10.1f}" for share in shares), flush=True)
+            print(f"{name:10}" + "".join(f"{share:10.2f}" for share in shares), flush=True)
 
 
 if __name__ == "__main__":
