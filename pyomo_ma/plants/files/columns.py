@@ -17,7 +17,15 @@ from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plants.files.header import Header, match
 from pyomo_ma.plants.files.numbers import column_readings, plain, readings
 from pyomo_ma.plants.files.tables import HEADER_WITHIN, UNSAVED_FORMULA, BrokenRow, Row, too_large
-from pyomo_ma.plants.files.words import ABOUT_THE_ROW, QUALITY, STATUS, TIME, WHOLE_RUN
+from pyomo_ma.plants.files.words import (
+    ABOUT_THE_ROW,
+    HALF_OF_DAY,
+    QUALITY,
+    STATUS,
+    TAG_QUALITY,
+    TIME,
+    WHOLE_RUN,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -119,7 +127,7 @@ def read_grid(header: Header, progress: bool, time: str | None) -> Grid:
                 asked = match(header.cells, {"time": time}).get("time", []) if time else []
                 sample = list(zip(*cells[:: len(cells) // SAMPLED + 1]))
                 kept = (i for i in range(len(header.cells)) if i in asked or _matters(header, i, sample[i]))
-                foreign = _qualities_of_other_tags(header)
+                foreign = _qualities_of_other_tags(header, sample)
                 columns = {i: Column(length) for i in kept if i not in foreign}
             count += len(chunk)
             if max(table.length or 0, count) * len(columns) > MAX_VALUES:
@@ -141,12 +149,15 @@ def _matters(header: Header, column: int, sample: Sequence[Any]) -> bool:
     if column < LEADING or header.tags is not None:
         return bool(header.cells[column] or any(map(plain, sample)))
     return any(
-        TIME.search(text) or STATUS.fullmatch(text) or text.casefold() == "good"
+        TIME.search(text)
+        or HALF_OF_DAY.fullmatch(text)
+        or STATUS.fullmatch(text)
+        or text.casefold() == "good"
         for text in map(plain, sample)
     )
 
 
-def _qualities_of_other_tags(header: Header) -> set[int]:
+def _qualities_of_other_tags(header: Header, sample: Sequence[Sequence[Any]]) -> set[int]:
     """Return the columns such as "TI9 Quality" beside "TI9", if tags come in such pairs and that one is not read."""
     tags = [re.sub(r"quality|status|value|\(.*\)|[\W_]", "", text.lower()) for text in header.cells]
     pairs = {
@@ -155,9 +166,10 @@ def _qualities_of_other_tags(header: Header) -> set[int]:
         if QUALITY.search(header.cells[i]) and tags[i] == tags[i - 1] and not WHOLE_RUN.fullmatch(tags[i])
     }
     read = {tags[i] for i in header.columns.values()}
-    return {i for i, tag in pairs.items() if tag not in read and len(pairs) > 1} - set(
-        header.columns.values()
-    )
+    # Words such as Running and Offline are the status of the plant, and not of a tag.
+    of_tags = [i for i in pairs if any(TAG_QUALITY.match(plain(cell)) for cell in sample[i])]
+    foreign = {i for i in of_tags if pairs[i] not in read and len(pairs) > 1}
+    return foreign - set(header.columns.values())
 
 
 def _filled_up(chunk: list[Row], header: Header) -> list[list[Any]]:

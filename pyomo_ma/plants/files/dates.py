@@ -31,14 +31,14 @@ FARTHEST = (-12, 14)  # hours ahead of UTC
 
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-./]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _OFFSET = r"(?:UTC|GMT)? ?([-+]) ?(\d\d|\d(?!\d)):?(\d\d)?"
-_SPAN = re.compile(r"(?<![T\d:])(\d\d?:\d\d) ?- ?(\d\d?:\d\d)$")
+_SPAN = re.compile(r"(?<![T\d:])(\d\d?:\d\d) ?- ?(\d\d?:\d\d) ?[A-Za-z]*$")
 _REGION = r"(?:Africa|America|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian|Pacific|US)/[\w/+-]+"
 _WEEKDAY = re.compile(r"\(?\b((?i:mon|tue|wed|thu|fri|sat|sun)[A-Za-z]*|Mo|Di|Mi|Do|Fr|Sa|So|Uhr)\b[.,)]*")
 _MONTH = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 # What .NET, Windows, SQL Server and spreadsheets write for no date. They may write it in another form than the others.
-NULL_DATE = re.compile(r"(?<!\d)(0001|1601|1753|1899|1900|9999)(?!\d)|^(12/30|30[./]12)[./]99$")
+NULL_DATE = re.compile(r"(?<!\d)(0001|1601|1753|1899|1900|9999)(?!\d)|^(12/30|30[./]12|30.Dec).99$")
 _TIME_OF_DAY = re.compile(
-    r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*"
+    r"(?<![\d:])(\d{1,3}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*"
     rf"({_OFFSET}(?:\.\d+)?(?: [a-z]{{3,5}}$| ?\[?{_REGION}\]?)?"
     rf"|{_REGION}|(?:z|utc|msk|mes?z|(?!oct|sat|sept)[a-z]{{1,4}}t)\b)?",
     re.IGNORECASE,
@@ -56,9 +56,19 @@ def joined(first: Sequence[str], second: Sequence[str]) -> list[str] | None:
         date, seconds, _ = _parts(day)
         # A spreadsheet hands over a date as its midnight, and a date may be given only where it changes.
         if date and not seconds > 0 and _TIME_OF_DAY.fullmatch(clock):
+            _require_each_day(days, clocks)
             filled = pd.Series([text.removesuffix(" 00:00:00") or None for text in days]).ffill().fillna("")
             return [f"{day} {clock}" if clock else "" for day, clock in zip(filled, clocks)]
     return None
+
+
+def _require_each_day(days: Sequence[str], clocks: Sequence[str]) -> None:
+    """Raise UnclearTimes if the times of day pass midnight in a row that has no date."""
+    is_undated = np.array([not day for day in days])
+    if is_undated.any() and (is_undated[1:] & (np.diff(split(clocks)[1]) < -DAY / 2)).any():
+        raise UnclearTimes(
+            "The times pass midnight, but the date stays. Give it in the first row of each day."
+        )
 
 
 def are_compact(texts: Sequence[str]) -> bool:
@@ -128,8 +138,13 @@ def from_region(seconds: Array, region: ZoneInfo, place: str) -> Array:
 
 def may_be_spans(texts: Iterable[str]) -> bool:
     """Return whether each time reads like "08:00-09:00", which may be an hour's span as well as a time in Alaska."""
-    spans = map(_SPAN.search, texts)
-    return all(span and span[1].zfill(5) < span[2].zfill(5) for span in spans)
+    spans = set()
+    for found in map(_SPAN.search, texts):
+        if not found:
+            return False
+        spans.add((found[1].zfill(5), found[2].zfill(5)))
+    # Each shift has an end of its own, also the night's, whereas all times of day share a zone's offset.
+    return all(start < end for start, end in spans) or len({end for _, end in spans}) == len(spans)
 
 
 def offsets(
@@ -154,6 +169,7 @@ def offsets(
         )
     remedy = "Give the hours ahead of UTC with " + " ".join(f"--zone {zone}=HOURS" for zone in unknown)
     remedy = remedy.replace("--zone -", "--zone=-")  # or the name would pass for another flag
+    remedy += ", or only the starts if these are spans of time" * in_doubt
     if len(seconds) > 1:
         raise UnclearTimes(f"{place}: the name {unknown[0]} does not tell the zone. {remedy}.")
     if any(unknown):

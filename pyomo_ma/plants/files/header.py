@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo_ma.plants.files.numbers import plain, readings
-from pyomo_ma.plants.files.tables import HEADER_WITHIN, Table
+from pyomo_ma.plants.files.tables import HEADER_WITHIN, LONGEST_CELL, Table
 from pyomo_ma.plants.files.words import TRIAL
 
 logger = logging.getLogger(__name__)
@@ -72,7 +72,7 @@ def match(cells: Sequence[Any], headings: Mapping[str, str]) -> dict[str, list[i
     texts = {
         i: plain(text)
         for i, text in enumerate(map(str, cells))
-        if len(text) < 500 and (text.lstrip(_PADDING)[:1].lower() in letters or not text.isascii())
+        if len(text) < LONGEST_CELL and (text.lstrip(_PADDING)[:1].lower() in letters or not text.isascii())
     }
     found: dict[str, list[int]] = {}
     for level, spell in enumerate(spellings):

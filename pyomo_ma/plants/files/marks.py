@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_ma.numerics.arrays import Array
 from pyomo_ma.plants.files import words
 from pyomo_ma.plants.files.columns import ABSENT, Grid
+from pyomo_ma.plants.files.numbers import readings
 from pyomo_ma.plants.files.tables import UNSAVED_FORMULA
 
 # The causes
@@ -20,11 +21,14 @@ BAD = "bad values"
 COMMENTED = "marked as bad by a comment"
 UNJUDGED = "has a comment"  # which is for the user to judge
 
-_CODE = re.compile(r"-?\d{1,10}|0x[\da-f]{1,8}", re.IGNORECASE | re.ASCII)
+_CODE = re.compile(r"(-?\d{1,10})(?:[.,]0+)?|0x[\da-f]{1,8}", re.IGNORECASE | re.ASCII)
 _PLACEHOLDERS = [-9999.0, -99999.0, -999999.0, -999.25, -999.99, -9999.9, -9999.99]
 _SAMPLED = 12  # rows that tell whether a column has times
 _HUGE = 1e30  # and above: the largest single-precision number stands for no value
-_CLASSIC_GOOD = 192  # OPC Classic: lower codes are Uncertain or Bad
+_CLASSIC_GOOD = {
+    192,
+    216,
+}  # OPC Classic: Good, and Good but entered by hand. Lower codes are Uncertain or Bad
 _UA_NOT_GOOD = 0xC0000000  # OPC UA: the bits for Uncertain and Bad
 
 
@@ -120,14 +124,15 @@ def _by_quality(grid: Grid, i: int) -> Iterator[Mark]:
     named, bad = words.QUALITY.search(heading), set[str]()
     if named or any(text.casefold() == "good" for text in texts):
         bad = {text for text in texts if words.STATUS.fullmatch(text)}
-    if named and all(_CODE.fullmatch(text) for text in texts - bad - {""}):
-        codes = {text: int(text, 16 if "x" in text.lower() else 10) for text in texts - bad - {""}}
-        least = _CLASSIC_GOOD if _CLASSIC_GOOD in codes.values() else 0
+    if named and all(_CODE.fullmatch(text) or not readings(text) for text in texts):
+        found = filter(None, map(_CODE.fullmatch, texts))
+        codes = {code[0]: int(code[1]) if code[1] else int(code[0], 16) for code in found}
+        least = min(_CLASSIC_GOOD) if _CLASSIC_GOOD & set(codes.values()) else 0
         bad |= {text for text, code in codes.items() if code < least or code & _UA_NOT_GOOD}
     if "questionable" in heading.casefold():
-        bad |= {text for text in texts if text.casefold() in ("true", "yes", "1")}
+        bad |= {text for text in texts if text.casefold() in ("true", "yes", "1", "1.0")}
     if words.VALIDITY.search(heading):
-        bad |= {text for text in texts if text.casefold() in ("false", "no", "0")}
+        bad |= {text for text in texts if text.casefold() in ("false", "no", "0", "0.0")}
     if bad:
         yield _mark(grid, i, grid.columns[i].where(bad.__contains__), "the row is marked {}")
 

@@ -58,36 +58,35 @@ def read_times(
     headings = grid.header.cells
     named = [i for i in grid.others if words.CLOCK.search(headings[i])]
     remarks = [i for i in grid.others if words.COMMENT.search(headings[i]) or headings[i] == "recorded"]
-    written = [i for i in clock_columns(grid) if i not in remarks]
+    written = [i for i in clock_columns(grid) if i not in remarks and not words.ZONE.fullmatch(headings[i])]
     if heading is not None:
         named = match(headings, {"time": heading}).get("time", [])[:1]
         if not named or named[0] not in grid.columns:
             raise ValueError(f"There is no column of times called {heading}. Check --time.")
     written += [i for i in named if i not in written and any(map(words.TIME.search, grid.columns[i]))]
+    written.sort()
     if heading is not None:
-        written = [i for i in written if i - named[0] in (0, 1)] if named[0] in written else []
+        # The other half of a date and a time of day may stand on either side.
+        beside = [i for i in (named[0] + 1, named[0] - 1) if i in written]
+        beside.sort(key=lambda i: not words.CLOCK.search(headings[i]))
+        written = [named[0], *beside[:1]] if named[0] in written else []
     if order and named and not written and dates.are_compact(grid.columns[named[0]]):
         written = named[:1]
 
-    written.sort()
     while written:
         i, *written = written
-        used = [i]
-        texts: Sequence[str] = grid.columns[i]
-        is_outdone = _is_constant(texts) and any(_has_several_days(grid, j) for j in written)
-        if written and not is_outdone and (joined := dates.joined(texts, grid.columns[written[0]])):
-            used, texts, written = [i, written[0]], joined, written[1:]
-        # The start of a query, or the day of an export, is the same in every row.
-        if (
-            heading is None
-            and len(texts) > 1
-            and _is_constant(texts)
-            and (written or grid.header.tags is None)
-        ):
+        # The day of an export must not take the place of a column "Date" that varies.
+        rivals = [j for j in written if j in named and i not in named]
+        is_outdone = any(len(_days(grid, j)) > 1 for j in rivals) and len(_days(grid, i)) == 1
+        used, texts = _whole_times(grid, i, None if is_outdone else next(iter(written), None))
+        written = [j for j in written if j not in used]
+        # The start of a query is the same in every row, too.
+        if heading is None and _is_constant(texts) and (written or grid.header.tags is None):
             logger.warning(_CONSTANT, headings[i])
             continue
-        others = {headings[j] for j in written if grid.columns[j][0] not in texts[0]} - {headings[i]}
-        if others:
+        unused = [*written, *(j for j in named if j == i + 1 and j not in used)]
+        others = {headings[j] for j in unused if grid.columns[j][0] not in texts[0]} - {headings[i]}
+        if others and heading is None:
             logger.warning("The times are those of %s, and not of %s. See --time.", headings[i], min(others))
         return _from_text(grid, used, texts, order, zones)
 
@@ -105,22 +104,36 @@ def read_times(
 
 
 def _is_constant(texts: Sequence[str]) -> bool:
-    return all(text == following for text, following in itertools.pairwise(texts))
+    return len(texts) > 1 and all(text == following for text, following in itertools.pairwise(texts))
 
 
-def _has_several_days(grid: Grid, i: int) -> bool:
-    return len(set(dates.split(grid.columns[i])[0]) - {""}) > 1
+def _days(grid: Grid, i: int) -> set[str]:
+    return set(dates.split(grid.columns[i])[0]) - {""}
+
+
+def _whole_times(grid: Grid, i: int, other: int | None) -> tuple[list[int], Sequence[str]]:
+    """Return the columns that make up a time together with column `i`, and their joined texts."""
+    used = [i]
+    texts: Sequence[str] = grid.columns[i]
+    if other is not None and (joined := dates.joined(texts, grid.columns[other])):
+        used, texts = [i, other], joined
+    halves = grid.columns.get(max(used) + 1)
+    if halves and any(halves) and all(words.HALF_OF_DAY.fullmatch(half) for half in halves if half):
+        texts = [f"{text} {half}".strip() for text, half in zip(texts, halves)]
+    return used, texts
 
 
 def _zones_beside(grid: Grid, used: list[int]) -> Sequence[str]:
     """Return each row's zone from a column of zones, or else from the headings of the columns that are `used`."""
-    for i in grid.others:
+    stated = max(dates.zone_in(grid.header.cells[i]) for i in used)
+    # Beside times in UTC, such a column only tells where the plant is.
+    for i in grid.others if stated.upper() not in ("UTC", "GMT") else ():
         if words.ZONE.fullmatch(heading := grid.header.cells[i]):
             texts = grid.columns[i]
             # A furnace has zones too.
             if heading.casefold() != "zone" or all(map(dates.zone_in, set(texts) - {""})):
                 return texts
-    return [max(dates.zone_in(grid.header.cells[i]) for i in used)] * len(grid.rows)
+    return [stated] * len(grid.rows)
 
 
 def _from_numbers(grid: Grid, i: int, values: Array, zones: Mapping[str, float]) -> Times | None:
@@ -172,14 +185,19 @@ def _from_text(
     if nulls and set(days) - nulls - {""}:  # they must not decide the order or the zone
         clocks[[day in nulls for day in days]] = np.nan
         days = [dates.NO_DATE if day in nulls else day for day in days]
-    named = [own or other for own, other in zip(named, _zones_beside(grid, used))]
-    region = dates.region_of(named)
     has_clock = np.isfinite(clocks)
+    beside = _zones_beside(grid, used)
+    if all(itertools.compress(beside, has_clock)):
+        named = [own or other for own, other in zip(named, beside)]
+    elif any(beside):
+        logger.warning("The column of zones has empty cells, so it is not used. Fill them in.")
+    region = dates.region_of(named)
     in_doubt = dates.may_be_spans(itertools.compress(texts, has_clock))
     offsets = None if region else dates.offsets(named, has_clock, zones, place, in_doubt)
     if np.mean([not day for day in days]) > 0.5 and has_clock.any():
         ticks = clocks - (0.0 if offsets is None else offsets)
-        ticks[np.isfinite(ticks)] = np.unwrap(ticks[np.isfinite(ticks)], period=DAY)
+        if np.nanmax(clocks) <= DAY:  # or else they are elapsed times, which never start again
+            ticks[np.isfinite(ticks)] = np.unwrap(ticks[np.isfinite(ticks)], period=DAY)
         return Times(ticks, True)
 
     readings = dates.readings(days, np.nan_to_num(clocks) - (0.0 if offsets is None else offsets), order)

@@ -18,10 +18,16 @@ LOGGED_FAULT = re.compile(  # the whole of a comment. Anything longer is a perso
     r"|error|fault|fail(ed|ure)?|off-?line|(i/o )?time-?out|no (data|result)|not connect(ed)?|scan off|calc failed"
     r"|shutdown|out of (service|range)|(over|under) ?range|intf shut|pt created|#n/a"
     r"|(lost|no|loss of) (comms?|communication|connection|signal)"
-    r"|(comms?|communication|connection|signal) (fail(ure)?|error|fault|loss|lost)",
+    r"|(comms?|communication|connection|signal) (fail(ure)?|error|fault|loss|lost)"
+    r"|(sensor|device) failure|config(uration)? error|last (known|usable)( value)?"  # as in OPC Classic
+    r"|(\d+\W+|opc_quality_)(bad|uncertain)\)?",
     re.IGNORECASE,
 )
-LOGGED_GOOD = re.compile(r"(?-i:Good\w*)|good|ok|normal|true|false|[-\d.,]*|0x\w+", re.IGNORECASE)
+LOGGED_GOOD = re.compile(
+    r"(?-i:Good\w*)|(\d+\W+|opc_quality_)?good\)?|ok|normal|running|on-?line|true|false|[-\d.,]*|0x\w+",
+    re.IGNORECASE,
+)
+TAG_QUALITY = re.compile(r"good|bad|uncertain|questionable|opc_|-?\d", re.IGNORECASE)  # how one begins
 
 # Headings
 QUALITY = re.compile("quali|status", re.IGNORECASE)
@@ -45,6 +51,7 @@ ABOUT_THE_ROW = re.compile(
     re.IGNORECASE,
 )
 
+HALF_OF_DAY = re.compile("[AP]M", re.IGNORECASE)
 TIME = re.compile(
     r"\d:\d\d|\d[-./](\d\d?|[a-z]{3})[-./]\d|[a-z]{3} \d\d?, \d{4}|\d [a-z]{3,9} \d{4}", re.IGNORECASE
 )

@@ -25,6 +25,7 @@ from openpyxl.utils.datetime import from_excel, from_ISO8601
 from openpyxl.xml.constants import ARC_STYLE, SHEET_MAIN_NS
 
 from pyomo_ma.plants.files import tables
+from pyomo_ma.plants.files.dates import DAY
 from pyomo_ma.plants.files.tables import Row, Table, TooLarge, too_large
 
 MAX_UNPACKED_BYTES = 250_000_000  # about 6 million cells
@@ -33,18 +34,24 @@ MAX_STYLE_BYTES = 10_000_000  # and styles at twenty times
 MAX_CELLS = 20_000_000  # of a worksheet, up to the last that holds something in each row
 BLOCK = 2**14  # bytes of XML that are parsed in one go
 
+_UNREAD = re.compile("/(media|embeddings|model|pivotCache|externalLinks)/|calcChain")  # parts, of any size
 _WHOLE = re.compile(r"-?\d{1,18}")
 _VALUE, _FORMULA, _TEXT = (f"{{{SHEET_MAIN_NS}}}{name}" for name in ("v", "f", "t"))
 
 
 @dataclass(frozen=True)
 class Workbook:
-    """What a cell may refer to. `is_duration` has the styles of dates and times alone, by their number as text."""
+    """What a cell may refer to.
+
+    `is_duration` has the styles of dates and times alone, by their number as text. A workbook `is_uncalculated` if the
+    program that wrote it has left its formulas to the spreadsheet. XlsxWriter then saves 0 for their results.
+    """
 
     archive: ZipFile
     texts: list[str]
     is_duration: dict[str, bool]
     epoch: datetime
+    is_uncalculated: bool
 
 
 def worksheets(data: bytes) -> list[Table]:
@@ -55,8 +62,16 @@ def worksheets(data: bytes) -> list[Table]:
         reader.read_manifest()
         reader.read_strings()
         reader.read_workbook()
-        texts = list(map(tables.shortened, reader.shared_strings))
-        book = Workbook(reader.archive, texts, _time_styles(reader.archive), reader.wb.epoch)
+        settings = reader.archive.read(reader.parser.workbook_part_name)
+        if SHEET_MAIN_NS.encode() not in settings:
+            raise ValueError("it may be in the form Strict Open XML")
+        book = Workbook(
+            reader.archive,
+            list(map(_text, reader.shared_strings)),
+            _time_styles(reader.archive),
+            reader.wb.epoch,
+            is_uncalculated=bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings)),
+        )
         return [
             Table(partial(_rows, book, link.target), None, sheet.name)
             for sheet, link in reader.parser.find_sheets()
@@ -78,7 +93,9 @@ def _reading() -> Iterator[None]:
 
 
 def _check_sizes(archive: ZipFile) -> None:
-    sizes = {part.filename: part.file_size for part in archive.infolist() if "/media/" not in part.filename}
+    sizes = {
+        part.filename: part.file_size for part in archive.infolist() if not _UNREAD.search(part.filename)
+    }
     if sum(sizes.values()) > MAX_UNPACKED_BYTES:
         raise too_large(f"{MAX_UNPACKED_BYTES // 10**6} MB when unpacked")
     for name, size in sizes.items():
@@ -158,17 +175,24 @@ def _value(book: Workbook, cell: Element) -> Any:
     text = cell.findtext(_VALUE)
     if kind == "inlineStr":
         pieces = [*cell.iterfind(f"*/{_TEXT}"), *cell.iterfind(f"*/{{*}}r/{_TEXT}")]  # no phonetic guide
-        return tables.shortened("".join(piece.text or "" for piece in pieces))
+        return _text("".join(piece.text or "" for piece in pieces))
+    # An empty text is a result, as that of =IF(A1="", "", ...).
+    lacks_result = text is None or (not text and kind != "str") or (text == "0" and book.is_uncalculated)
+    if lacks_result and cell.find(_FORMULA) is not None:
+        return tables.UNSAVED_FORMULA
     if not text:
-        is_saved = text == "" and kind == "str"  # as the result of =IF(A1="", "", ...)
-        return "" if is_saved or cell.find(_FORMULA) is None else tables.UNSAVED_FORMULA
+        return ""
     if kind == "n":
         return _number(book, text, cell.get("s", "0"))
     if kind == "s":
         return book.texts[int(text)]
     if kind == "b":
         return bool(int(text))
-    return from_ISO8601(text) if kind == "d" else tables.shortened(text)
+    return from_ISO8601(text) if kind == "d" else _text(text)
+
+
+def _text(text: str) -> str:
+    return tables.shortened(text).replace("_x000D_", "\r")  # XML would drop a plain carriage return
 
 
 def _number(book: Workbook, text: str, style: str) -> Any:
@@ -176,6 +200,9 @@ def _number(book: Workbook, text: str, style: str) -> Any:
     if style not in book.is_duration:
         return number
     try:
-        return from_excel(number, book.epoch, timedelta=book.is_duration[style])
+        if not book.is_duration[style]:
+            return from_excel(number, book.epoch)
+        minutes, seconds = divmod(round(number * DAY, 3), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"  # as the spreadsheet shows it
     except (OverflowError, ValueError):
         return "#VALUE!"
