@@ -70,6 +70,7 @@ def _sum(first: float, second: float, digits: int) -> float:
 
 @cache
 def _unchanged(model_name: str) -> Label:
+    """Return the label that changes nothing. It is kept, since each ask and tell needs dozens."""
     return Label(model_name, model_name)
 
 

@@ -156,11 +156,10 @@ def lacks_values(run: Run) -> bool:
 
 def complete_runs(runs: Sequence[Run]) -> list[Run]:
     """Return the runs for a scheme that needs every value. An output that nothing depends on is the model's."""
+    # All runs are tested in one go, since every ask does this.
+    has_gaps = np.isnan(np.array([run.outputs for run in runs], ndmin=2)).any(axis=1)
     complete = []
-    sums = np.array([run.outputs for run in runs], ndmin=2).sum(
-        axis=1
-    )  # in one go, since every ask needs them
-    for run, has_gap in zip(runs, np.isnan(sums).tolist()):
+    for run, has_gap in zip(runs, has_gaps.tolist()):
         if not (run.usable and has_gap):
             complete.append(run)
         elif not lacks_values(run):

@@ -25,10 +25,8 @@ _CODE = re.compile(r"(-?\d{1,10})(?:[.,]0+)?|0x[\da-f]{1,8}", re.IGNORECASE | re
 _PLACEHOLDERS = [-9999.0, -99999.0, -999999.0, -999.25, -999.99, -9999.9, -9999.99]
 _SAMPLED = 12  # rows that tell whether a column has times
 _HUGE = 1e30  # and above: the largest single-precision number stands for no value
-_CLASSIC_GOOD = {
-    192,
-    216,
-}  # OPC Classic: Good, and Good but entered by hand. Lower codes are Uncertain or Bad
+# OPC Classic: Good, and Good but entered by hand. Lower codes are Uncertain or Bad.
+_CLASSIC_GOOD = {192, 216}
 _UA_NOT_GOOD = 0xC0000000  # OPC UA: the bits for Uncertain and Bad
 
 
