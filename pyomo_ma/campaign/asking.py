@@ -20,7 +20,6 @@ from pyomo_ma.campaign.proposing import propose, visible_runs
 from pyomo_ma.campaign.storage.ledger import Event
 from pyomo_ma.campaign.strict import within_strict_limits
 from pyomo_ma.campaign.times import Time, doubt_of_times, time_in_numbers
-from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.campaign.warnings import findings, unmeasured_findings
 from pyomo_ma.errors import SolveError
 from pyomo_ma.estimation.clock import Clock
@@ -35,8 +34,8 @@ logger = logging.getLogger(__name__)
 LONG_WAIT = 10.0  # usual intervals: after so long, the plant may have aged too much for a pending trial
 
 
-def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: bool = True) -> Trial:
-    """Return the trial to run. The caller holds the loop's lock.
+def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: bool = True) -> int:
+    """Return the number of the trial to run. The caller holds the loop's lock.
 
     Args:
         loop: The campaign.
@@ -53,7 +52,7 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: boo
         time = ledger.pending_time if time is None else time
         tracker.follow_model()
         if _keep_pending(loop, tracker.context(disturbances, time, before), before, disturbances, time):
-            return ledger.trial(pending)
+            return pending
 
     tracker.follow_model(strict=True, thorough=thorough)
     context = tracker.context(disturbances, time, before)
@@ -79,7 +78,7 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Time, thorough: boo
         ]
         for topic, message in [*of_trial, *open_balances(context, advisor.balance_checks)]:
             loop.warn_once(topic, message)
-    return ledger.trial(number)
+    return number
 
 
 def _propose(loop: Loop, context: Context, before: Event) -> tuple[Proposal, Event]:

@@ -93,11 +93,11 @@ class Campaign:
         with loop.changing():
             given = read_disturbances(disturbances, loop.problem)
             if loop.ledger.trend:
-                trial = observing.ask(loop, given, time)
+                number = observing.ask(loop, given, time)
             else:
-                trial = asking.ask(loop, given, read_time(time, loop.ledger.told_time_kind))
+                number = asking.ask(loop, given, read_time(time, loop.ledger.told_time_kind))
             loop.publisher.publish(loop.problem, loop.scheme, loop.ledger)
-        return trial
+            return loop.ledger.trial(number)
 
     def observe(self, samples: pd.DataFrame) -> None:
         """Record samples of the plant's trend. The campaign must have a `settling` time.
@@ -194,7 +194,7 @@ class Campaign:
         try:
             for k in range(runs):
                 with loop.changing():
-                    trial = asking.ask(loop, {}, None, thorough=k == 0)
+                    trial = loop.ledger.unexplained_trial(asking.ask(loop, {}, None, thorough=k == 0))
                 self._run_trial(plant, trial)
         finally:
             with loop.locked():

@@ -32,7 +32,6 @@ from pyomo_ma.campaign.trend import (
     recent_levels,
     window,
 )
-from pyomo_ma.campaign.trial import Trial
 from pyomo_ma.estimation.constants import LAG_STEPS
 from pyomo_ma.estimation.context import Context
 from pyomo_ma.schemes.auto import Auto
@@ -113,8 +112,8 @@ def _without_stray(loop: Loop, samples: Samples) -> Samples:
     )
 
 
-def ask(loop: Loop, disturbances: Mapping[str, float], time: Any, thorough: bool = True) -> Trial:
-    """Return the pending trial while it should go on, and otherwise record its run and return the next.
+def ask(loop: Loop, disturbances: Mapping[str, float], time: Any, thorough: bool = True) -> int:
+    """Return the pending trial's number while it should go on, and otherwise record its run and return the next.
 
     The arguments are those of `asking.ask`, but the `time` is as the user gave it, or else the newest sample's.
     """
@@ -133,7 +132,7 @@ def ask(loop: Loop, disturbances: Mapping[str, float], time: Any, thorough: bool
     earlier = pieces(loop.problem, parts_of(loop.problem, ledger).before, settling)[:-1]
     _record_past(loop, [piece for piece in earlier if not piece[-1].last > asked_at])
     if parts_of(loop.problem, ledger).held:
-        return ledger.trial(ledger.pending_id or 0)
+        return ledger.pending_id or 0
     if newest and newest.last > asked_at + watch.LONGEST_WAIT * settling:
         message = (
             f"The samples have not shown the set points of trial {ledger.pending_id} for a whole settling time. "

@@ -68,9 +68,10 @@ def simulate(
     for k, conditions in enumerate(schedule):
         disturbances = read_disturbances(bench.disturbances(conditions) or None, problem)
         if dynamic:
-            trial = observing.ask(loop, disturbances, dynamic.now, thorough=k == 0)
+            number = observing.ask(loop, disturbances, dynamic.now, thorough=k == 0)
         else:
-            trial = ask(loop, disturbances, None, thorough=k == 0)
+            number = ask(loop, disturbances, None, thorough=k == 0)
+        trial = loop.ledger.unexplained_trial(number)
         try:
             exact, values = bench.run(trial.inputs, conditions)
             if dynamic:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import re
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -87,13 +88,16 @@ def split(texts: Sequence[str]) -> tuple[Sequence[str], Array, Sequence[str]]:
 def _parts(text: str) -> tuple[str, float, str]:
     if not (found := _TIME_OF_DAY.search(text)):
         return _bare(text), np.nan, ""
-    hour, minute, second, half, zone = found.groups("")[:5]
-    hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
     day = text[: found.start()].removesuffix("T") + text[found.end() :]
-    return _bare(day), HOUR * hours + 60 * int(minute) + float(second.replace(",", ".") or 0), _shared(zone)
+    return _bare(day), *_clock(found.groups(""))
 
 
-_shared = lru_cache(maxsize=64)(str)  # one string for the many rows of a zone
+@lru_cache(maxsize=2048)  # enough for each minute of a day
+def _clock(parts: tuple[str, ...]) -> tuple[float, str]:
+    """Return the seconds since midnight and the zone, from the groups of `_TIME_OF_DAY`."""
+    hour, minute, second, half, zone = parts[:5]
+    hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
+    return HOUR * hours + 60 * int(minute) + float(second.replace(",", ".") or 0), sys.intern(zone)
 
 
 @lru_cache(maxsize=64)
