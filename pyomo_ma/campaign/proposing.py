@@ -49,7 +49,7 @@ def propose(
     """
     problem, runs = context.problem, context.runs
     visible = visible_runs(scheme, runs)
-    fields: Event = {"state": to_json(state)}
+    fields: Event = {"state": before["state"] if state else "{}"}
     believed = [run for run in visible if run.trial not in before.get("set_aside", [])]
     last_good = operating_run(believed) or operating_run(visible)
     if len(visible) < len(runs) and (waiting := _waiting(ledger, runs)):
