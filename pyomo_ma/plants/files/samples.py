@@ -18,7 +18,8 @@ from pyomo_ma.plants.files.columns import Grid, read_grid
 from pyomo_ma.plants.files.dates import ORDERS, UnclearTimes
 from pyomo_ma.plants.files.header import VALUE, find_header, match, suffix
 from pyomo_ma.plants.files.marks import BAD, COMMENTED, EMPTY, UNJUDGED, Mark, cell_marks, row_marks
-from pyomo_ma.plants.files.tables import open_tables, too_large
+from pyomo_ma.plants.files.opening import open_tables
+from pyomo_ma.plants.files.tables import too_large
 from pyomo_ma.plants.files.times import Times, read_times
 from pyomo_ma.plants.files.units import stated_units
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from pyomo.environ import units as u
 
 from pyomo_ma.campaign.storage.table import Table
-from pyomo_ma.plants.files import columns, samples, tables, workbooks
+from pyomo_ma.plants.files import columns, opening, samples, tables, workbooks
 from pyomo_ma.plants.files.numbers import column_readings, readings
 from pyomo_ma.plants.files.runs import read_runs
 from pyomo_ma.plants.files.units import convert
@@ -258,7 +258,7 @@ def test_each_dimension_of_a_text_file_has_a_limit_that_is_named(read, monkeypat
 
 def test_memory_follows_the_columns_that_are_read(tmp_path, monkeypatch):
     monkeypatch.setattr(columns, "CHUNK_CELLS", 20_000)
-    monkeypatch.setattr(tables, "BLOCK", 2**16)
+    monkeypatch.setattr(opening, "BLOCK", 2**16)
     others, peaks = "".join(f",{k}.5,run" for k in range(300)), []
     for rows in (300, 1500):
         (tmp_path / "a.csv").write_text("F_A,T_r" + ",x,y" * 300 + "\n" + f"1,2{others}\n" * rows)
