@@ -119,7 +119,10 @@ class ReactorServer:
         self._loop.post(self._server.stop())
 
     def allow_writes(self, name: str, allowed: bool) -> None:
-        self._loop.post(self._server.get_node(ua.NodeId(name, 2)).set_writable(allowed))
+        """Grant or withdraw the user's right to write a set point."""
+        node = self._server.get_node(ua.NodeId(name, 2))
+        change = node.set_attr_bit if allowed else node.unset_attr_bit
+        self._loop.post(change(ua.AttributeIds.UserAccessLevel, ua.AccessLevel.CurrentWrite))
 
     async def _build(self) -> None:
         self._server = server = Server()

@@ -211,8 +211,7 @@ def test_a_refused_write_restores_the_others(server, connect):
     plant = connect()
     plant.move(START)
     server.allow_writes("T_r", False)
-    status = "BadNotWritable|BadUserAccessDenied"  # the server's choice depends on its version
-    with pytest.raises(TrialFailed, match=rf"T_r was refused \(({status})\).* restored"):
+    with pytest.raises(TrialFailed, match=r"T_r was refused \(BadUserAccessDenied\).* restored"):
         plant(TARGET)
     assert server.writes[-2][2] > START["Q_B"]
     assert server.set_points == START
